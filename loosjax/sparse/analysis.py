@@ -18,6 +18,8 @@ from loosjax.sparse.ordering import dissect
 
 DENSE = 500
 """Up to this many rows, one dense front is faster than a tree."""
+_LEAF = 52
+"""The most nodes in a leaf, before the separators take their share."""
 _LARGE = 40_000
 """From here on, run time matters more than the compiling that each stage costs."""
 
@@ -120,8 +122,8 @@ def analyse(
 
 def _depths(size: int) -> list[int]:
     """The depth in the tree of each stage, from the leaves up."""
-    leaf, merged = (52, np.inf) if size < _LARGE else (16, 1000)
-    depths = [max(int(np.ceil(np.log2(size / leaf))), 0)]
+    merged = np.inf if size < _LARGE else 1000
+    depths = [max(int(np.ceil(np.log2(size / _LEAF))), 0)]
     while depths[-1]:
         # Small fronts are bound by memory traffic, so two bisections share a stage.
         step = 2 if size / 2 ** depths[-1] < merged else 1

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from loosjax.arrays import Array
 
@@ -87,17 +87,30 @@ def dissect(
 
 
 def _separate(graph: Any, leaf: Array, levels: int) -> Array:
-    degree, edges = np.diff(graph.indptr), graph.tocoo()
+    edges, size = graph.tocoo(), len(leaf)
     crossing = leaf[edges.row] < leaf[edges.col]
     left, right = edges.row[crossing], edges.col[crossing]
     parted = levels - np.frexp(leaf[left] ^ leaf[right])[1]
-    depth = np.full(len(leaf), levels)
+    depth = np.full(size, levels)
     for level in range(levels):
-        cut = (parted == level) & (depth[left] == levels) & (depth[right] == levels)
-        a, b = left[cut], right[cut]
-        # A hub, such as a coarse mesh's node among fine ones, covers many edges.
-        depth[np.where(degree[b] > 3 * degree[a], b, a)] = level
+        a, b = left[parted == level], right[parted == level]
+        remain = (depth[a] == levels) & (depth[b] == levels)
+        depth[_cover(a[remain], b[remain], size)] = level
     return depth
+
+
+def _cover(a: Array, b: Array, size: int) -> Bool[Array, " nodes"]:
+    """Few nodes that between them touch every edge (a, b) across a cut.
+
+    Each edge gives its busier end. That centres a wide separator on the cut, so that
+    the fronts on both sides stay equal and need little padding.
+    """
+    busy, taken = np.bincount(np.append(a, b), minlength=size), np.zeros(size, bool)
+    taken[np.where(busy[b] > busy[a], b, a)] = True
+    for own, other in ((b, a), (a, b)):  # gives back the nodes that are not needed
+        taken[own] = False
+        taken[own[~taken[other]]] = True
+    return taken
 
 
 def _in_steps(graph: Any, coordinates: Array) -> Array:

@@ -38,7 +38,7 @@ def _(negative: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     size = R.shape[-1]
     rows, columns = jnp.indices((size, size), sparse=True)
     lower = jnp.where(rows == columns, 0.5, rows > columns) * signs(size, negative)
-    return R, (-lower * (R @ tangents[0] @ R.mT)) @ R
+    return R, (-lower * (R @ tangents[0] @ turned(R))) @ R
 
 
 def inverse_factor(
@@ -60,6 +60,11 @@ def log_determinant(R: Float[Array, "*batch size size"]) -> Float[Array, ""]:
 def product(A: Array, B: Array) -> Array:
     """AᵀB, for matrices or batches of them."""
     return jnp.einsum("...ki,...kj->...ij", A, B)
+
+
+def turned(A: Array) -> Array:
+    """Aᵀ, written out if it is large: a product with a mere view is half as fast."""
+    return lax.optimization_barrier(A.mT) if A.size > 2**16 else A.mT
 
 
 @unbatched
