@@ -6,9 +6,14 @@ import scipy.special
 from benchmarks.harness import seconds
 
 
-def measures(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict:
-    """As the literature reports them: lower is better, and coverage should be 0.95."""
-    z, reach = np.asarray((y - mean) / sd), 1.959964
+def measures(
+    y: np.ndarray, mean: np.ndarray, sd: np.ndarray, reach: float = 1.959964
+) -> dict:
+    """As the literature reports them: lower is better, and coverage should be 0.95.
+
+    Intervals are `reach` sds to either side.
+    """
+    z = np.asarray((y - mean) / sd)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     crps = z * scipy.special.erf(z / np.sqrt(2)) + 2 * density - 1 / np.sqrt(np.pi)
     interval = 2 * reach + 40 * np.maximum(np.abs(z) - reach, 0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from loosjax.data.problem import Problem
 from loosjax.errors import FitWarning, InputError
-from loosjax.inference.evaluation import evaluate
+from loosjax.inference.evaluation import measure, predictions
 from loosjax.inference.influence import influence
 from loosjax.inference.uncertainty import Uncertainty, WaldTest
 from loosjax.report import estimates
@@ -96,6 +96,7 @@ class Result:
         level: float = 0.95,
         noise: Any = None,
         beta_uncertainty: bool = False,
+        calibrate: bool | None = None,
         **reading: Any,
     ) -> Any:
         """The new data, as a grid or a table, with `mean`, `sd`, `lower` and `upper`.
@@ -114,6 +115,10 @@ class Result:
                 A number is the new observations' noise sd. The default is True, unless
                 the fit's noise was known site by site.
             beta_uncertainty: Whether `sd` includes that of the coefficients.
+            calibrate: Whether `lower` and `upper` follow the leave-one-out residuals,
+                and not the normal distribution. By default they do, with a warning, for
+                new noisy observations whose normal intervals would clearly miss
+                `level`.
             reading: `coords`, `select`, and the file options of `fit_formula`.
         """
         found = self._predict(
@@ -124,6 +129,7 @@ class Result:
             replicate=replicate,
             level=level,
             noise=noise,
+            calibrate=calibrate,
             reading=reading,
         )
         _warn(found.warnings)
@@ -140,15 +146,19 @@ class Result:
         score: Any = None,
         c: float | None = None,
         level: float = 0.95,
+        noise: Any = True,
+        calibrate: bool | None = None,
         **reading: Any,
     ) -> dict[str, float]:
         """Mean scores, errors and coverage: by leaving one out, or on test data.
 
         For a fit of a formula, `test_data` is a table with the response, coordinates
         and covariates, which is read as in `predict`. For a fit of arrays it is the
-        `y_test` of `loosjax.evaluate`, which describes the rest.
+        `y_test` of `loosjax.evaluate`, which describes the rest. Intervals for test
+        data are those of `predict`, with its `noise` and `calibrate`.
         """
         from loosjax.data.views import as_seen
+        from loosjax.prediction.calibration import find_reach
         from loosjax.prediction.testing import read_held_out
 
         origin, y = self._problem.origin, self._problem.y
@@ -157,8 +167,8 @@ class Result:
                 "Put the locations and covariates in the test data's table."
             )
         if origin and test_data is not None:
-            held = read_held_out(origin, test_data, reading)
-            test_data, locations, covariates, messages = held
+            held = read_held_out(origin, test_data, noise, reading)
+            test_data, locations, covariates, noise, messages = held
             _warn(messages)
             if (seen := as_seen(self._problem).model) is not self.model:
                 view: Any = seen
@@ -171,8 +181,18 @@ class Result:
             )
         elif test_data is not None and np.ndim(test_data) == 1 == len(y):
             y = y[0]
-        options = {"holdout": holdout, "score": score, "c": c, "level": level}
-        return evaluate(self.model, y, test_data, locations, covariates, **options)
+        if test_data is None and calibrate:
+            raise InputError(
+                "Intervals that are calibrated on the data cover it by construction. "
+                "Give test data, or leave out calibrate."
+            )
+        level, wanted = check_level(level), False if test_data is None else calibrate
+        found = predictions(
+            self.model, y, test_data, locations, covariates, holdout, noise
+        )
+        reach = find_reach(self._problem, level, wanted, noise)
+        _warn(reach.warnings)
+        return measure(*found, score, c, level, reach.sds)
 
     def suspects(self, count: int = 10) -> "pd.DataFrame":
         """Up to `count` likely outliers, worst first.

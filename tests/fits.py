@@ -82,7 +82,7 @@ def covariance(result, frame):
     return A @ np.linalg.solve(Q, A.T)
 
 
-def krige(result, new):
+def krige(result, new, subgrid=True):
     """The mean and sd of new observations, and the mean's slope in the coefficients."""
     known = stations().dropna()
     both, n = pd.concat([known, new]), len(known)
@@ -92,7 +92,18 @@ def krige(result, new):
     weights = np.linalg.solve(S[:n, :n], S[:n, n:]).T
     lever = X[n:] - weights @ X[:n]
     mean = lever @ result.params["beta"] + weights @ known["rain"].to_numpy()
-    return mean, np.sqrt(np.diag(S[n:, n:] - weights @ S[:n, n:])), lever
+    variance = np.diag(S[n:, n:] - weights @ S[:n, n:])
+    between = unresolved(result, new) - unresolved(result, stations()).mean()
+    return mean, np.sqrt(variance + subgrid * between.clip(0)), lever
+
+
+def unresolved(result, frame):
+    field, points = result.model.field, frame[["x", "y"]].to_numpy()
+    A, matern = (
+        oracles.dense(field.domain.projector(points)),
+        (field.range, field.sd, 1),
+    )
+    return oracles.interpolation_variance(field.domain.nodes, A, points, *matern)
 
 
 def places():

@@ -80,6 +80,13 @@ def matern_covariance(points, range_, sd, nu):
     return sd**2 * np.where(x > 0, shape, 1.0)
 
 
+def interpolation_variance(nodes, A, points, *matern):
+    """Of x(point) − A x(nodes), for a Matérn field x."""
+    S = matern_covariance(np.vstack([points, nodes]), *matern)
+    error = np.hstack([np.eye(len(points)), -A])
+    return np.diag(error @ S @ error.T)
+
+
 def root_score(residual, sd):
     """Summed, with E|X − y| as the mean of a folded normal."""
     z = residual / sd

@@ -202,6 +202,11 @@ def _predict(command: Parser) -> None:
     add("--grid", type=int, metavar="N", help="a grid over the sites, N cells across")
     add("--replicate", metavar="LABEL", help="only this replicate, such as 2003")
     add("--level", type=float, default=0.95, help="of the interval (default 0.95)")
+    add(
+        "--calibrate",
+        action=argparse.BooleanOptionalAction,
+        help="size intervals by the leave-one-out residuals (default: if needed)",
+    )
     add("--noise", type=float, metavar="SD", help="the noise sd of new observations")
     add(
         "--no-noise",

@@ -83,7 +83,8 @@ def predict(arguments: Namespace) -> bool:
         check_output(output, overwrite=overwrite)
     result, reading = load(arguments.fit), _keywords(arguments)
     of_beta = reading.pop("beta_uncertainty")
-    options = {k: reading.pop(k, None) for k in ("grid", "replicate", "level", "noise")}
+    own = "grid", "replicate", "level", "noise", "calibrate"
+    options = {name: reading.pop(name, None) for name in own}
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", FitWarning)
         new_data = arguments.files or None

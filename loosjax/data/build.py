@@ -138,9 +138,8 @@ def _direct(found: Observations, choices: Choices) -> Model:
             f"hold. Say {option('model', 'latent')}, and if there is no noise, "
             "fixed={'noise_sd': 0} (--fix noise_sd=0)."
         )
-    return Direct(
-        markov_field(found, choices), _design(found, choices), interior=choices.interior
-    )
+    field, X = markov_field(found, choices), _design(found, choices)
+    return Direct(field, X, interior=choices.interior, subgrid=True)
 
 
 def _latent(found: Observations, choices: Choices) -> Model:
@@ -151,7 +150,7 @@ def _latent(found: Observations, choices: Choices) -> Model:
         when = np.repeat(timeline.times, len(points))
         points = np.column_stack([when, np.tile(points, (found.shape[0], 1))])
         noise_sd = np.tile(noise_sd, found.shape[0]) if np.ndim(noise_sd) else noise_sd
-    return Latent(field, points, _design(found, choices), noise_sd=noise_sd)
+    return Latent(field, points, _design(found, choices), None, noise_sd, subgrid=True)
 
 
 def _dense(found: Observations, choices: Choices) -> Model:

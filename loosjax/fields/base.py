@@ -234,6 +234,14 @@ class Field(Parametric):
             )
         return nodes.astype(int)[:, None], np.ones((len(nodes), 1))
 
+    def _unresolved(self, locations: Any) -> Float[Array, "..."]:
+        """The variance that interpolating to each location leaves out, if known."""
+        return np.zeros(())
+
+    def _spacing(self) -> float:
+        """The typical distance between nodes."""
+        return np.inf if (domain := self._domain()) is None else float(domain.spacing)
+
     def _anchors(self, nodes: Int[Array, "rows corners"]) -> Int[Array, "rows _"]:
         """Among the nodes that give each location's value, those that set it apart."""
         return nodes

@@ -18,6 +18,7 @@ from loosjax.fields.anisotropy import Anisotropy
 from loosjax.fields.base import Parameter
 from loosjax.fields.roots import Powers, Root, Spectral
 from loosjax.fields.spde import SPDE, check_domain, one_of
+from loosjax.fields.subgrid import Roughness
 from loosjax.fields.varying import Chain, Trend, check_profile
 from loosjax.host import Host
 from loosjax.sparse.basis import Basis
@@ -195,6 +196,15 @@ class Matern(SPDE):
         )
         ones = jnp.ones(self.size)
         return kappa * ones, tau * (ones if self._profile is None else self._profile)
+
+    def _roughness(self) -> Roughness:
+        """A whole α whose two highest powers of G have the same weights in Q."""
+        b, d = polynomials.coefficients(self.alpha), self.domain.dimension
+        (kappa, tau), whole = self._local(), len(b) - 1
+        tau = tau * b[-1] ** 0.5 * kappa ** (self.alpha - whole)
+        kappa, nu = kappa * (b[-2] / b[-1] / whole) ** 0.5, whole - d / 2
+        sd = polynomials.unit_sd(whole, d) * kappa**-nu / tau
+        return Roughness(sd, kappa, nu, self._anisotropy and self._diffusion())
 
     def _spectrum(self, eigenvalues: Array) -> Array:
         """Q's eigenvalues relative to C, from those of G."""

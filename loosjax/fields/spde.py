@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from loosjax.arrays import Array, is_traced, namespace
@@ -12,6 +13,7 @@ from loosjax.domains.base import Domain
 from loosjax.errors import InputError
 from loosjax.fields.base import Field, Parameter, positive_scalar
 from loosjax.fields.ranges import range_advice, range_limits
+from loosjax.fields.subgrid import Roughness, unresolved
 
 _PAIRS = (("kappa", "range"), ("tau", "sd"))
 
@@ -85,6 +87,14 @@ class SPDE(Field):
     def _typical_profile(self) -> Array | float:
         """The usual factor on τ."""
         return 1.0
+
+    def _roughness(self) -> Roughness:
+        return Roughness(self.sd, self.kappa, self.nu)
+
+    def _unresolved(self, locations: Any) -> Array:
+        if (domain := self._domain()) is None or not self._has_range:
+            return np.zeros(())  # with ν ≤ 0 the field has no value at a point
+        return unresolved(domain, locations, self._roughness)
 
     def _areas(self) -> Float[Array, " nodes"]:
         return self.domain.areas

@@ -72,17 +72,18 @@ class Stack(Field):
         return max(self._parts(), key=lambda part: part._width())._embed(locations)
 
     def _locate(self, locations: Any) -> tuple[Array, Array]:
-        nodes, weights, width = [], [], self._width()
+        nodes, weights = [], []
         for part, first in self._placed():
-            own = locations
-            if part._width() < width:
-                own = np.atleast_2d(as_floats(locations, "locations"))[
-                    :, -part._width() :
-                ]
-            found = part._locate(own)
+            found = part._locate(self._as_taken(part, locations))
             nodes.append(found[0] + first)
             weights.append(found[1])
         return np.hstack(nodes), np.hstack(weights)
+
+    def _as_taken(self, part: Field, locations: Any) -> Any:
+        """The last of the coordinates, for a part that takes fewer than others."""
+        if part._width() == self._width():
+            return locations
+        return np.atleast_2d(as_floats(locations, "locations"))[:, -part._width() :]
 
     def _anchors(self, nodes: Int[Array, "rows corners"]) -> Int[Array, "rows _"]:
         part, first = max(self._placed(), key=lambda placed: placed[0].size)
@@ -194,6 +195,14 @@ class Sum(Stack):
                 return None
             found |= {f"{name}.{key}": power for key, power in scaling.items()}
         return found
+
+    def _spacing(self) -> float:
+        return min(field._spacing() for field in self._fields)
+
+    def _unresolved(self, locations: Any) -> Array:
+        """That of the finest parts, which take up what the coarser ones miss."""
+        finest = (f for f in self._fields if f._spacing() <= 1.5 * self._spacing())
+        return sum(f._unresolved(self._as_taken(f, locations)) for f in finest)
 
     def _smoothness(self) -> float:
         return self._fields[0]._smoothness()

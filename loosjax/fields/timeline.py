@@ -98,6 +98,12 @@ class SpaceTime(Field):
         weights = shares[:, :, None] * weights[:, None]
         return nodes.reshape(len(when), -1), weights.reshape(len(when), -1)
 
+    def _unresolved(self, locations: Any) -> Array:
+        return self._space._unresolved(self._split(locations)[1])
+
+    def _spacing(self) -> float:
+        return self._space._spacing()
+
     def _in_space(self, when: Array, places: Array | None) -> Array | None:
         """A time step counts as the domain's width, so near means at one time."""
         if places is None or (nodes := self._space._coordinates()) is None:

@@ -25,12 +25,14 @@ def evaluate(
     score: Any = None,
     c: Any = None,
     level: float = 0.95,
+    noise: Any = True,
 ) -> dict[str, float]:
     """Mean scores and errors of the model's predictions.
 
     Without `y_test`, each value of y is predicted from the others, or as `holdout`
     says. With it, y predicts `y_test` at `locations` (by default the model's own sites,
     so that `y_test` can hold what was hidden from y). NaN in either is skipped.
+    `noise` is as in `model.predict`.
 
     The result holds each score of `loosjax.scores` (higher is better), and "custom" if
     `score` is a function of (mean, sd, y). Then "rmse", "mae" and "interval_score"
@@ -46,21 +48,44 @@ def evaluate(
         raise InputError(
             f"level must lie between 0 and 1, such as 0.95, not {level!r}."
         )
+    found = predictions(model, y, y_test, locations, covariates, holdout, noise)
+    return measure(*found, score, c, level, NormalDist().inv_cdf((1 + level) / 2))
+
+
+def predictions(
+    model: Model,
+    y: Any,
+    y_test: Any,
+    locations: Any,
+    covariates: Any,
+    holdout: Any,
+    noise: Any,
+) -> tuple[Array, Array, Array]:
+    """What `evaluate` is to predict, and the means and sds of its predictions."""
     if y_test is None:
-        if locations is not None or covariates is not None:
-            raise InputError("locations and covariates describe y_test. Give it too.")
+        if locations is not None or covariates is not None or noise is not True:
+            raise InputError(
+                "locations, covariates and noise describe test data. Give it too."
+            )
         truth, found = as_floats(y, "y"), require_model(model).loo(y, holdout=holdout)
     elif holdout is not None:
         raise InputError("Test data needs no holdout. Give one of them.")
     else:
         truth = as_floats(y_test, "y_test")
-        found = require_model(model).predict(y, locations, covariates)
+        found = require_model(model).predict(y, locations, covariates, noise=noise)
     mean, sd = (np.asarray(part) for part in found)
     if truth.shape != mean.shape:
         raise InputError(
             f"y_test has shape {truth.shape}, but the predictions have {mean.shape}. "
             "Give a value for each location and each replicate of y."
         )
+    return truth, mean, sd
+
+
+def measure(
+    truth: Array, mean: Array, sd: Array, score: Any, c: Any, level: float, reach: float
+) -> dict[str, float]:
+    """The result of `evaluate`, for intervals of `reach` sds to either side."""
     kept = ~np.isnan(truth + mean)
     if not kept.any() or not (sd[kept] > 0).all() or np.isinf(truth).any():
         raise InputError(
@@ -76,9 +101,8 @@ def evaluate(
     rules = {name: Score.of(name, c if name == "rcrps" else None) for name in SCORES}
     if score is not None and (own := Score.of(score)).name not in SCORES:
         rules["custom"] = own
-    reach = np.asarray(NormalDist().inv_cdf((1 + level) / 2))
     values = residual[kept], sd[kept], truth[kept]
-    means = _means(list(rules.values()), *values, reach, np.asarray(1 - level))
+    means = _means(list(rules.values()), *values, *np.array([reach, 1 - level]))
     names = [*rules, "rmse", "mae", "interval_score", "coverage"]
     found = dict(zip(names, np.asarray(means).tolist(), strict=True))
     return found | {"c": float(c), "count": int(kept.sum())}

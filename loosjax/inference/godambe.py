@@ -235,9 +235,9 @@ def _simulated(
     for batch in range(batches):
         drawn = model.sample(jax.random.fold_in(key, batch), len(missing))
         y = np.where(missing, np.nan, drawn)
-        near = prepare(model, y, setting.score, setting.holdout).near(
-            model, setting.free
-        )
+        prepared = prepare(model, y, setting.score, setting.holdout)
+        # A rough expansion errs far less than the simulation does.
+        near = prepared.near(model, setting.free, prepared.is_costly)
         arguments = model, near, setting.score, theta
         J += np.asarray(variability(*arguments, axes.T, "replicates"))
         K += axes.T @ np.asarray(derivatives(*arguments)[2]) @ axes

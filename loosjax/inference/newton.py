@@ -9,6 +9,8 @@ from loosjax.inference.surface import Box, Point, Progress, Spectrum, Surface, s
 
 _DAMPINGS = np.append(1.5 ** -np.arange(96), 0.0)[:, None]
 """Candidates, in multiples of the damping that is sure to keep a step in the region."""
+_CLOSE = 5e-3
+"""A step this short leaves an error that `_polish` can remove."""
 
 
 class _State(NamedTuple):
@@ -18,6 +20,16 @@ class _State(NamedTuple):
     last: Array
     """The last step, unboosted, if it gained more than was expected; else zero."""
     boost: Array
+
+
+def approach(
+    surface: Surface, box: Box, x: Array, steps: Array, most: int, progress: Progress
+) -> tuple[Array, Array]:
+    """Steps on a rough surface, until one exact evaluation should finish the fit."""
+    point, steps = newton(surface, box, surface.at(x), steps, most, progress)
+    step = status(point, box).step
+    close = point.finite and steps < most and np.abs(step).max() < _CLOSE
+    return (box.clip(point.x + step) if close else point.x), steps
 
 
 def newton(
@@ -32,7 +44,11 @@ def newton(
     xp = namespace(start, box, steps)
 
     def proceed(state: _State) -> Array:
-        moving = ~status(state.point, box).exhausted & (state.radius > 1e-13)
+        test = status(state.point, box)
+        moving = ~test.exhausted & (state.radius > 1e-13)
+        if surface.rough:
+            left = min(np.abs(test.step).max(), state.radius)
+            moving &= (left > _CLOSE) & (test.decrement > 1e-11)
         return moving & (state.steps < most)
 
     def advance(state: _State) -> _State:

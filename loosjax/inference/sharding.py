@@ -153,8 +153,8 @@ class _Nodes(Prepared):
     own: Prepared
     size: int = eqx.field(static=True)
 
-    def near(self, model: Any, free: Array) -> Prepared:
-        return _Nodes(self.scored, self.own.near(model, free), self.size)
+    def near(self, model: Any, free: Array, rough: bool = False) -> Prepared:
+        return _Nodes(self.scored, self.own.near(model, free, rough), self.size)
 
     def expansion(self, model: Any, rule: Rule, order: int) -> Array:
         return self.own.expansion(model, rule, order)

@@ -21,7 +21,7 @@ from loosjax.fields.layout import entries, pack, units
 from loosjax.inference.checkpoints import Checkpoint
 from loosjax.inference.constraints import Constraints
 from loosjax.inference.mean import Levels, find_levels, start_mean
-from loosjax.inference.newton import newton
+from loosjax.inference.newton import approach, newton
 from loosjax.inference.objective import Score, prepare, require_model
 from loosjax.inference.sandwich import are_many, variability
 from loosjax.inference.subsets import Subsets
@@ -154,6 +154,11 @@ def solve(
         start = surface.at(box.clip(x))
         return plan.optimiser(surface, box, start, steps, plan.max_steps, report)
 
+    rough = surface.roughened() if plan.optimiser is newton else None
+    if rough is not None:
+        limits = steps, plan.max_steps, report
+        first, steps = approach(rough, box, box.clip(first), *limits)
+        del rough  # and its expansion
     point, steps = climb(surface, box, first, steps)
     if plan.score.needs_cutoff:  # the start's residuals gave c only roughly
         score = plan.score.with_cutoff(surface.model_at(point.x), surface.near(point.x))

@@ -68,7 +68,7 @@ class Box(NamedTuple):
 class _Latest:
     """The last expansion and where it was made. JAX sees nothing here."""
 
-    x: Any = np.inf
+    x: Any = None
     near: Any = None
 
     def tree_flatten(self) -> tuple[tuple, None]:
@@ -91,6 +91,8 @@ class Surface(eqx.Module):
     free: tuple[bool, ...] = eqx.field(static=True)
     pieces: Any = None
     """All of the data, if it is in pieces. `prepared` is then the pilot sample."""
+    rough: bool = eqx.field(static=True, default=False)
+    """Whether derivatives come from a rough expansion. Values are always exact."""
     _latest: _Latest = eqx.field(default_factory=_Latest)
 
     def theta(self, x: Array) -> Array:
@@ -112,11 +114,20 @@ class Surface(eqx.Module):
         if is_traced(x, self.origin, self.prepared):
             return self.prepared.near(self.model_at(x), np.array(self.free))
         latest = self._latest
-        if not np.abs(x - latest.x).max() <= within:
+        own = x[self.model.covariates.shape[-1] :]  # an expansion holds for every β
+        if latest.near is None or not np.abs(own - latest.x).max(initial=0) <= within:
             latest.near = None  # frees its memory first
-            latest.near = self.prepared.near(self.model_at(x), np.array(self.free))
-            latest.x = x
+            free = np.array(self.free)
+            latest.near = self.prepared.near(self.model_at(x), free, self.rough)
+            latest.x = own
         return latest.near
+
+    def roughened(self) -> "Surface | None":
+        """A cheaper surface for the steps far from the maximum, if one would help."""
+        traced = is_traced(self.origin, self.prepared)
+        if traced or self.pieces is not None or not self.prepared.is_costly:
+            return None
+        return dataclasses.replace(self, rough=True, _latest=_Latest())
 
     def total(self, function: Any, x: Array, *rest: Any, within: float = 2e-4) -> Any:
         """`function(model, prepared near x, score, θ, *rest)`, summed over all data."""
@@ -146,10 +157,10 @@ class Surface(eqx.Module):
                 "Direct model with a built-in field, and of sites, Dense with "
                 "holdout=Nearest()."
             )
-        return dataclasses.replace(self, prepared=prepared)
+        return dataclasses.replace(self, prepared=prepared, _latest=_Latest())
 
     def at(self, x: Array) -> Point:
-        """The mean score with its exact gradient and Hessian."""
+        """The mean score with its gradient and Hessian."""
         totals = self.total(derivatives, x, within=0.0)
         value, gradient, hessian = (part / self.count for part in totals)
         curvature = -self.axes.T @ hessian @ self.axes

@@ -161,6 +161,7 @@ class Model(Parametric):
             variance = self._new_noise(own) if noise else np.zeros(())
         else:
             variance = inputs.check_noise(noise, count, "noise") ** 2
+        variance = variance + self._unresolved(locations)
         return data, targets, X if X.ndim == 3 else X[None], variance
 
     @property
@@ -231,6 +232,10 @@ class Model(Parametric):
 
     def _new_noise(self, own: bool) -> Array:
         """The noise variance of a new observation, at the model's own sites or not."""
+        return np.zeros(())
+
+    def _unresolved(self, locations: Any) -> Array:
+        """The variance to add between nodes, at locations or the model's own sites."""
         return np.zeros(())
 
     def _areas(self) -> Float[Array, " sites"]:

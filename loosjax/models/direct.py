@@ -43,7 +43,8 @@ class Direct(Model):
     nodes scored are those whose neighbourhood is observed. `interior=True` also leaves
     out the nodes whose prediction depends on the boundary condition. `loo`, the
     likelihood and `predict` integrate gaps out by a sparse factorisation, except that
-    `loo` of traced data gives NaN beside a gap.
+    `loo` of traced data gives NaN beside a gap. `subgrid` is as in `Latent`: without
+    it, a prediction between observed nodes has sd 0.
 
     >>> from loosjax import Lattice, Matern
     >>> model = Direct(Matern(Lattice(range(3)), kappa=1.0, tau=1.0, alpha=1))
@@ -56,6 +57,7 @@ class Direct(Model):
     covariates: Float[Array, "... nodes coefficients"]
     beta: Float[Array, " coefficients"] | None
     interior: bool = eqx.field(static=True)
+    subgrid: bool = eqx.field(static=True)
     _eligible: Bool[Array, " nodes"]
     _surveyed: Host
 
@@ -66,12 +68,13 @@ class Direct(Model):
         beta: Any = None,
         *,
         interior: bool = False,
+        subgrid: bool = False,
     ) -> None:
         self.field, self._surveyed = field, survey(field)
         (view := self._field)._require_direct()
         self.covariates = inputs.check_covariates(covariates, view.size)
         self.beta = inputs.check_beta(beta, self.covariates.shape[-1])
-        self.interior = bool(interior)
+        self.interior, self.subgrid = bool(interior), bool(subgrid)
         self._eligible = ~view._redundant() & (view._interior() if interior else True)
 
     @property
@@ -79,7 +82,7 @@ class Direct(Model):
         return as_field(self.field, self._surveyed)
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("field", "covariates", "beta", "interior")
+        names = ("field", "covariates", "beta", "interior", "subgrid")
         return {name: getattr(self, name) for name in names}
 
     def _describe(self) -> str:
@@ -160,6 +163,11 @@ class Direct(Model):
         else:
             nodes, weights = self._field._locate(locations)
         return Rows.of(nodes, weights), len(nodes)
+
+    def _unresolved(self, locations: Any) -> Array:
+        if not self.subgrid or locations is None:
+            return np.zeros(())
+        return self._field._unresolved(locations)
 
     def _simulate(self, key: Any, count: int, targets: Any) -> tuple[Array, Array]:
         return _simulate(self, self._field._root(), targets, key, count)

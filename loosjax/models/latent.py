@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from loosjax.arrays import Array, is_traced
+from loosjax.arrays import Array, is_traced, namespace
 from loosjax.errors import InputError
 from loosjax.fields.base import Field
 from loosjax.fields.custom import as_field, survey
@@ -32,6 +32,8 @@ class Latent(Noisy):
         beta: Their coefficients.
         noise_sd: A number is a parameter, which starts from the data if left out. A
             vector holds each site's known sd, and 0 means no noise.
+        subgrid: Whether predictions add the variance of a Matérn field that is lost by
+            interpolating between nodes. It changes no estimate and no predicted mean.
 
     All leave-one-out predictions come from one sparse factorisation for each pattern of
     gaps in y, and stay accurate as the noise goes to zero.
@@ -48,6 +50,7 @@ class Latent(Noisy):
     covariates: Float[Array, "... sites coefficients"]
     beta: Float[Array, " coefficients"] | None
     noise_sd: Array | None
+    subgrid: bool = eqx.field(static=True)
     _known_noise: str = eqx.field(static=True)
     _surveyed: Host
     _sites: Host
@@ -60,7 +63,10 @@ class Latent(Noisy):
         covariates: Any = None,
         beta: Any = None,
         noise_sd: Any = None,
+        *,
+        subgrid: bool = False,
     ) -> None:
+        self.subgrid = bool(subgrid)
         self.field, self._surveyed = field, survey(field)
         projector, size = self._locate(locations)
         self.covariates = inputs.check_covariates(covariates, size)
@@ -81,7 +87,7 @@ class Latent(Noisy):
         return as_field(self.field, self._surveyed)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"field": self.field} | self._observation()
+        return {"field": self.field, "subgrid": self.subgrid} | self._observation()
 
     def _describe(self) -> str:
         return f"{self._field._describe()}, {self._describe_noise()}"
@@ -107,6 +113,17 @@ class Latent(Noisy):
     def _targets(self, locations: Any) -> tuple[Rows, int]:
         own = self._sites.value[1], self.size
         return own if locations is None else self._locate(locations)
+
+    def _unresolved(self, locations: Any) -> Array:
+        if not self.subgrid:
+            return np.zeros(())
+        lost = self._field._unresolved
+        variance = lost(self.locations if locations is None else locations)
+        if self._known_noise:
+            return variance
+        # What is lost at the sites themselves has been fitted as noise already.
+        excess = variance - lost(self.locations).mean()
+        return namespace(excess).maximum(excess, 0.0)
 
     def _system(self, request: Request) -> System:
         field, A = self._field, self._sites.value[1]

@@ -12,7 +12,7 @@ from loosjax.arrays import Array, is_traced, namespace
 from loosjax.fields.roots import Root
 from loosjax.host import compiled
 from loosjax.models.prepared import Prepared, Rule
-from loosjax.models.taylor import Monomials, expand
+from loosjax.models.taylor import Monomials, expand, is_costly
 from loosjax.systems.base import System
 from loosjax.systems.replicates import Replicates, any_in_batch
 
@@ -50,6 +50,11 @@ class Likelihood(Prepared):
         counts = namespace(observed).sum(observed, axis=1, dtype=float)
         return Likelihood(observed.T, counts, model._coefficients(), moments)
 
+    @property
+    def is_costly(self) -> bool:
+        """If the factorisations are large."""
+        return is_costly(self.moments)
+
     def terms(self, model: Any, rule: Rule) -> Float[Array, "1 replicates"]:
         """Each replicate's log-likelihood. The rule plays no part."""
         m, shift = self.moments(model), model._coefficients() - self.origin
@@ -63,9 +68,9 @@ class Likelihood(Prepared):
             self.scored & kept, self.counts * kept, self.origin, self.moments
         )
 
-    def near(self, model: Any, free: Array) -> "Likelihood":
+    def near(self, model: Any, free: Array, rough: bool = False) -> "Likelihood":
         """The same with polynomials for moments."""
-        moments = _Expanded(*expand(self.moments, model, free), self.counts)
+        moments = _Expanded(*expand(self.moments, model, free, rough), self.counts)
         return Likelihood(self.scored, self.counts, self.origin, moments)
 
 
@@ -74,6 +79,10 @@ class _Solved(eqx.Module):
 
     system: System
     replicates: Replicates
+
+    @property
+    def operations(self) -> float:
+        return self.system.operations * self.replicates.patterns
 
     def __call__(self, model: Any) -> Moments:
         given = self.system.at(model)

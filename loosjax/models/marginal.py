@@ -11,7 +11,7 @@ from loosjax.arrays import Array, namespace
 from loosjax.models.linear import LinearLeaveOut
 from loosjax.models.prepared import LeaveOut
 from loosjax.models.sets import Sets
-from loosjax.models.taylor import expand
+from loosjax.models.taylor import expand, is_costly
 from loosjax.systems.base import System
 from loosjax.systems.replicates import Replicates
 
@@ -22,6 +22,10 @@ class _Products(eqx.Module):
     system: System
     replicates: Replicates
     sets: Sets
+
+    @property
+    def operations(self) -> float:
+        return self.system.operations * self.replicates.patterns
 
     def __call__(self, model: Any) -> tuple[Array, Array, Array]:
         given = self.system.at(model)
@@ -61,6 +65,11 @@ class FactoredLeaveOut(LeaveOut):
         """Whether neighbours are known."""
         return self.neighbours is not None
 
+    @property
+    def is_costly(self) -> bool:
+        """If the factorisations are large."""
+        return is_costly(self.products)
+
     def residuals(self, model: Any) -> tuple[Array, Array]:
         """u/d and 1/√d."""
         u, uX, d = self.products(model)
@@ -77,9 +86,9 @@ class FactoredLeaveOut(LeaveOut):
         """As in `LinearLeaveOut`."""
         return self.neighbours.neighbour_sum(values) if self.is_markov else values
 
-    def near(self, model: Any, free: Array) -> LinearLeaveOut:
+    def near(self, model: Any, free: Array, rough: bool = False) -> LinearLeaveOut:
         """A Taylor polynomial is linear in its monomials, so it takes the fast path."""
-        monomials, (u, uX, d) = expand(self.products, model, free)
+        monomials, (u, uX, d) = expand(self.products, model, free, rough)
         return LinearLeaveOut(
             self.y, self.scored, self.origin, u, uX, d, monomials, self.neighbours
         )

@@ -45,6 +45,11 @@ class _Products(eqx.Module):
     sites: Int[Array, " sites"]
     near: Int[Array, "sites count"]
 
+    @property
+    def operations(self) -> float:
+        # A covariance costs about as much as a hundred products.
+        return 100.0 * self.near.size * self.near.shape[1] * self.replicates.patterns
+
     def at_sites(self, sites: Array) -> "_Products":
         return _Products(self.replicates, self.sites[sites], self.near[sites])
 

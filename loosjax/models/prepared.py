@@ -27,6 +27,11 @@ class Prepared(eqx.Module):
         """Whether a term's gradient is correlated only with those of its neighbours."""
         return False
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether `near` is slow enough for a rough one to be worth while."""
+        return False
+
     def replicates(self) -> int:
         """How many replicates are scored; all of them, if that is traced."""
         if is_traced(self.scored):
@@ -49,10 +54,10 @@ class Prepared(eqx.Module):
         """
         return self.terms(model, rule).sum()
 
-    def near(self, model: Any, free: Bool[Array, " parameters"]) -> "Prepared":
+    def near(self, model: Any, free: Array, rough: bool = False) -> "Prepared":
         """An equivalent that needs no factorisation, close to this model's parameters.
 
-        It is exact to second order in those that are `free`.
+        It is exact to second order in those that are `free`, unless it is `rough`.
         """
         return self
 

@@ -6,6 +6,8 @@ the parameters, and every score, Hessian and standard error is then formed from 
 
 Multiplying field and noise by c divides the observations' precision by c², so that
 direction costs nothing. The coefficients β never reach a factorisation at all.
+
+A rough polynomial, through the values at a few close points, costs a quarter as much.
 """
 
 import itertools
@@ -18,9 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from loosjax.arrays import Array, namespace
+from loosjax.arrays import Array, namespace, to_host
 from loosjax.fields.layout import entries, pack, units, unpack
 from loosjax.host import compiled
+
+_STEP = 1e-3
+_COSTLY = 3e8
 
 
 class Monomials(eqx.Module):
@@ -70,8 +75,16 @@ class Monomials(eqx.Module):
         return jnp.asarray(pack(model._parameters())) - self.centre
 
 
+def is_costly(function: Any) -> bool:
+    """Whether rough polynomials save more time than they take to compile."""
+    return getattr(function, "operations", 0) > _COSTLY
+
+
 def expand(
-    function: Callable[[Any], Any], model: Any, free: Bool[Array, " parameters"]
+    function: Callable[[Any], Any],
+    model: Any,
+    free: Bool[Array, " parameters"],
+    rough: bool,
 ) -> tuple[Monomials, Any]:
     """Monomials, and their coefficients in each array of `function(model)`.
 
@@ -80,9 +93,29 @@ def expand(
     monomials = Monomials.around(model, free)
     a, b = _pairs(len(monomials.directions))
     along = monomials.directions[a] + (a != b)[:, None] * monomials.directions[b]
-    return monomials, _coefficients(
+    method = _interpolated if rough else _coefficients
+    return monomials, method(
         function, model, monomials.centre, along, len(monomials.directions)
     )
+
+
+def _interpolated(function: Any, model: Any, theta: Array, along: Array, q: int) -> Any:
+    """Exact in the value, to about six digits in slopes and three in curvatures."""
+
+    def combine(centre: Array, *others: Array) -> Array:
+        (a, b), change = _pairs(q), np.array([centre, *others])[1:] - centre
+        down, up, both = change[:q], change[q : 2 * q], change[2 * q :]
+        second = np.concatenate([(up + down) / 2, both - up[a[q:]] - up[b[q:]]])
+        return np.concatenate([[centre], (up - down) / (2 * _STEP), second / _STEP**2])
+
+    points = theta + _STEP * np.vstack([0 * theta, -along[:q], along])
+    values = (to_host(_value(function, model, point)) for point in points)
+    return jax.tree.map(combine, *values)
+
+
+@compiled
+def _value(function: Any, model: Any, theta: Array) -> Any:
+    return function(unpack(model, theta))
 
 
 @compiled

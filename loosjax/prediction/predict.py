@@ -3,7 +3,6 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from loosjax.data.views import as_seen
 from loosjax.errors import InputError
 from loosjax.models import inputs
 from loosjax.prediction import places as where
+from loosjax.prediction.calibration import find_reach
 from loosjax.prediction.chunks import Kriging
 from loosjax.report.levels import check_level
 
@@ -33,6 +33,8 @@ class Prediction:
     """(targets,), or (replicates, targets)."""
     sd: np.ndarray
     level: float
+    reach: float
+    """How many sds the interval at that level reaches to either side."""
     targets: Targets
     places: Places
     """Those of the fit."""
@@ -42,7 +44,7 @@ class Prediction:
 
     def results(self) -> dict[str, np.ndarray]:
         """The new columns."""
-        reach = NormalDist().inv_cdf((1 + self.level) / 2) * self.sd
+        reach = self.reach * self.sd
         bounds = {"lower": self.mean - reach, "upper": self.mean + reach}
         return {"mean": self.mean, "sd": self.sd, **bounds}
 
@@ -78,17 +80,19 @@ def predict(
     level: float = 0.95,
     noise: Any = None,
     beta_uncertainty: Any = False,
+    calibrate: bool | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Prediction:
     """The work of `Result.predict`. `beta_uncertainty` is as in `model.predict`."""
-    problem = as_seen(problem)
+    fitted, problem = problem, as_seen(problem)
     places, level = Places.of(problem), check_level(level)
     chosen = None if replicate is None else find_replicate(places.replicates, replicate)
     given = {k: v for k, v in (reading or {}).items() if v is not None}
     targets, own = _targets(problem, places, new_data, covariates, grid, chosen, given)
     noise, about_noise = _noise(problem, noise, len(targets.points))
     kriging = Kriging(problem.model, np.asarray(problem.y), noise, beta_uncertainty)
-    warnings = [*targets.warnings, *about_noise]
+    reach = find_reach(fitted, level, calibrate, noise)
+    warnings = [*targets.warnings, *about_noise, *reach.warnings]
     if targets.replicate is None:
         every = np.arange(len(problem.y))
         found = _crossed(kriging, targets, every, chosen, own)
@@ -101,7 +105,8 @@ def predict(
             f"Where the fit has no data for the {places.replicates.name or 'time'}, "
             "the prediction rests on the covariates alone, with the field's whole sd."
         )
-    return Prediction(*found, level, targets, places, chosen, tuple(warnings))  # pyright: ignore
+    mean, sd = found
+    return Prediction(mean, sd, level, reach.sds, targets, places, chosen, (*warnings,))
 
 
 def find_replicate(replicates: Replicates, wanted: Any) -> int:

@@ -10,6 +10,7 @@ from loosjax.data.origin import Origin
 from loosjax.data.reading import read_new
 from loosjax.data.remarks import counted
 from loosjax.errors import InputError
+from loosjax.models.inputs import check_noise
 from loosjax.prediction.places import onto_sites
 
 
@@ -19,10 +20,13 @@ class HeldOut(NamedTuple):
     y: np.ndarray
     locations: np.ndarray
     covariates: np.ndarray
+    noise: Any
     warnings: tuple[str, ...]
 
 
-def read_held_out(origin: Origin, data: Any, reading: Mapping[str, Any]) -> HeldOut:
+def read_held_out(
+    origin: Origin, data: Any, noise: Any, reading: Mapping[str, Any]
+) -> HeldOut:
     """Read a table that has the response as well as the covariates."""
     fitted, formula = origin.encoding, origin.encoding.design.formula
     targets = onto_sites(read_new(fitted, data, **reading), origin)
@@ -49,6 +53,8 @@ def read_held_out(origin: Origin, data: Any, reading: Mapping[str, Any]) -> Held
     y = np.full((count, kept.sum()), np.nan)
     y[replicate[kept], np.arange(kept.sum())] = values[kept]
     warnings = targets.warnings
+    if np.ndim(noise):
+        noise = check_noise(noise, len(rows), "noise")[kept]
     if not kept.all():
         warnings += (f"{counted((~kept).sum(), 'row')} could not be scored.",)
-    return HeldOut(y, targets.points[kept], targets.covariates[kept], warnings)
+    return HeldOut(y, targets.points[kept], targets.covariates[kept], noise, warnings)

@@ -54,9 +54,16 @@ class Analysis(eqx.Module):
     @property
     def numbers(self) -> int:
         """How many numbers a factorisation and a selected inverse hold at once."""
-        shapes = [(*s.pivots.shape, s.boundary.shape[1]) for s in self.stages]
-        widest = max(f * (s + b) ** 2 for f, s, b in shapes)
-        return sum(f * s * (s + b) for f, s, b in shapes) + 3 * widest
+        widest = max(f * (s + b) ** 2 for f, s, b in self._shapes())
+        return sum(f * s * (s + b) for f, s, b in self._shapes()) + 3 * widest
+
+    @property
+    def operations(self) -> float:
+        """About how many products a factorisation takes."""
+        return float(sum(f * s * (s + b) ** 2 for f, s, b in self._shapes()))
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [(*s.pivots.shape, s.boundary.shape[1]) for s in self.stages]
 
 
 def analyse(

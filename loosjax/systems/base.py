@@ -51,6 +51,11 @@ Given = Callable[[Array, Array], Answer]
 class System(eqx.Module):
     """Answers one request, at any parameter values and for any of its gaps."""
 
+    @property
+    @abc.abstractmethod
+    def operations(self) -> float:
+        """About how many products one pattern of gaps costs."""
+
     @abc.abstractmethod
     def at(self, model: Any) -> Given:
         """Do the work that all patterns of gaps share."""

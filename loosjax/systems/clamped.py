@@ -48,6 +48,11 @@ class Clamped(System):
         self.targets, self.target_slots = request.targets, slots[0] if slots else None
         self.root = field._root() if request.determinant else None
 
+    @property
+    def operations(self) -> float:
+        """Those of the factorisation."""
+        return self.solver.analysis.operations
+
     def at(self, model: Any) -> Given:
         """Q and its determinant are shared."""
         field, (kept, rows, others) = model._field, self.entries

@@ -56,6 +56,7 @@ class Explicit(System):
     source: Source
     members: Int[Array, "sets width"] | None
     targets: Float[Array, "targets axes"] | None
+    size: int = eqx.field(static=True)
     deleted: int = eqx.field(static=True)
     """The most gaps in a replicate, if they are deleted from the inverse; else 0."""
     kept: int = eqx.field(static=True)
@@ -64,11 +65,8 @@ class Explicit(System):
     """Whether those blocks together are smaller than Σ, which is then never formed."""
 
     def __init__(self, source: Source, size: int, request: Request) -> None:
-        self.source, self.members, self.targets = (
-            source,
-            request.members,
-            request.targets,
-        )
+        self.source, self.size = source, size
+        self.members, self.targets = request.members, request.targets
         self.deleted, self.kept, self.apart = 0, 0, False
         if request.missing is not None and request.missing.any():
             gaps = request.missing.sum(axis=1)
@@ -78,6 +76,13 @@ class Explicit(System):
             else:
                 self.kept = max(size - int(gaps.min()), 1)
                 self.apart = count_patterns(request.missing) * self.kept**2 < size**2
+
+    @property
+    def operations(self) -> float:
+        """Those of a deletion or a factorisation."""
+        if self.deleted:
+            return float(self.deleted * self.size**2)
+        return float(self.kept or self.size) ** 3
 
     def at(self, model: Any) -> Given:
         """Σ is shared, and so is its inverse if gaps are deleted from it."""

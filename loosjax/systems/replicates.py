@@ -43,6 +43,11 @@ class Replicates(eqx.Module):
         centred = namespace(own, mean).where(own.observed, own.errors - mean, 0.0)
         return eqx.tree_at(lambda replicates: replicates.errors, own, centred)
 
+    @property
+    def patterns(self) -> int:
+        """How many factorisations `apply` may need."""
+        return len(self.errors if self.groups is None else self.groups)
+
     def apply(self, function: Linear) -> tuple[Array, Array, Any]:
         """The images of the errors and of the design, and the rest of the result.
 

@@ -72,6 +72,11 @@ class Saddle(System):
         )
         self.root = field._root() if request.determinant else None
 
+    @property
+    def operations(self) -> float:
+        """Those of the factorisation."""
+        return self.solver.analysis.operations
+
     def at(self, model: Any) -> Given:
         """Q and its determinant are shared."""
         Q, noise = model._field._entries(), model._noise_variance()

@@ -66,7 +66,7 @@ def test_format_1_still_opens():
     assert_allclose(
         result.standard_errors()["noise_sd"], 0.0669783605239548, rtol=1e-12
     )
-    mean, sd, _ = fits.krige(result, fits.places())
+    mean, sd, _ = fits.krige(result, fits.places(), subgrid=False)
     assert_allclose(result.predict(fits.places())[["mean", "sd"]].T, [mean, sd], 1e-8)
     assert result.predict()["row"].tolist() == list(range(1, 121))
     grid = lj.load(FROZEN / "grid-1.fit")
