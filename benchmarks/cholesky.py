@@ -1,10 +1,13 @@
 """Factor and selected inverse on a 300 × 500 lattice with α = 2, beside SciPy's LU."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from benchmarks.harness import first_and_compiled, isolated, seconds
+from benchmarks.harness import first_and_compiled, in_turns, isolated, seconds
 
 SHAPE = (300, 500)
 
@@ -17,8 +20,8 @@ def _precision() -> sp.csr_array:
     return (K @ sp.diags_array(1 / grid.areas) @ K).tocsr().sorted_indices()
 
 
-def ours() -> dict:
-    """The ordering is timed apart: a fit does it once."""
+def _prepared() -> tuple[float, Callable[[], Any]]:
+    """The time to order the matrix, which a fit does once; and the other work."""
     import jax
 
     from loosjax.sparse.analysis import analyse
@@ -29,25 +32,32 @@ def ours() -> dict:
     ordering, analysis = seconds(lambda: analyse(Pattern.of(Q), nodes))
     arguments = jax.device_put((analysis, Q.data))
     both = jax.jit(lambda *arguments: factorise(*arguments).selected_inverse())
-    times, Z = first_and_compiled(lambda: both(*arguments))
+    return ordering, lambda: both(*arguments)
+
+
+def alone() -> dict:
+    """For the memory, and the time to compile."""
+    ordering, work = _prepared()
+    times, Z = first_and_compiled(work)
     # The trace of QQ⁻¹ needs just the selected entries.
-    return times | {
-        "ordering_s": ordering,
-        "trace_error": float(Z @ Q.data - len(nodes)),
-    }
+    error = float(Z @ _precision().data - np.prod(SHAPE))
+    return times | {"ordering_s": ordering, "trace_error": error}
 
 
-def peer() -> dict:
-    """The factorisation alone, in symmetric mode."""
+def beside_splu() -> dict:
+    """The peer only factorises, in symmetric mode."""
     Q = _precision().tocsc()
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    return first_and_compiled(
-        lambda: scipy.sparse.linalg.splu(Q, "MMD_AT_PLUS_A", **options).nnz
-    )[0]
+
+    def peer() -> int:
+        return scipy.sparse.linalg.splu(Q, "MMD_AT_PLUS_A", **options).nnz
+
+    return in_turns(_prepared()[1], peer, 11)
 
 
 def run() -> dict:
     """Measure, and form the ratio."""
-    found = {"loosjax": isolated(ours), "splu": isolated(peer)}
-    ratio = found["loosjax"]["compiled_s"] / found["splu"]["compiled_s"]
-    return found | {"ratios": {"time over splu's": ratio}}
+    found = {"loosjax": isolated(alone), "in turns with splu": isolated(beside_splu)}
+    return found | {
+        "ratios": {"time over splu's": found["in turns with splu"]["ratio"]}
+    }

@@ -70,6 +70,15 @@ def first_and_compiled(work: Callable[[], Any], repeats: int = 5) -> tuple[dict,
     return {"first_s": first, "compiled_s": later}, result
 
 
+def in_turns(ours: Callable[[], Any], peer: Callable[[], Any], rounds: int) -> dict:
+    """Median times and ratio. Taking turns cancels the machine's drift in speed."""
+    times = np.array([[seconds(ours)[0], seconds(peer)[0]] for _ in range(rounds + 1)])[
+        1:
+    ]
+    found = np.median([*times.T, times[:, 0] / times[:, 1]], axis=1).tolist()
+    return dict(zip(("ours_s", "peer_s", "ratio"), found, strict=True))
+
+
 def r_baseline(
     y: np.ndarray, X: np.ndarray, shape: tuple[int, ...], spacing: float, score: str
 ) -> dict:
