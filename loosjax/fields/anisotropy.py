@@ -13,7 +13,8 @@ from loosjax.fields.base import Limit, Parameter, positive_scalar
 
 _STRIPES = (
     "The anisotropy ran to its bound, a ratio of a hundred or more. Check that both "
-    "coordinates are in the same units, or fix the ratio."
+    "coordinates are in the same units. If they are, the range is probably too few "
+    "nodes to resolve a ratio: the angle holds, but fix the ratio, say at 2."
 )
 
 

@@ -17,6 +17,7 @@ from loosjax.models import inputs
 from loosjax.models.noisy import Noisy
 from loosjax.systems.base import Request, Rows, System
 from loosjax.systems.explicit import Explicit, Projected
+from loosjax.systems.pinned import Pinned
 from loosjax.systems.replicates import count_patterns
 from loosjax.systems.saddle import Saddle
 
@@ -151,6 +152,9 @@ class Latent(Noisy):
                 transposed = np.zeros((nodes, size))
                 np.add.at(transposed, (A.nodes, np.arange(size)[:, None]), A.weights)
                 return Explicit(Projected(root, root.rotate(transposed)), size, request)
+        pinned = self._known_noise == "zero" and request.members is None
+        if pinned and (system := Pinned.of(field, A, request)):
+            return system
         return Saddle(field, A, self._late(request), request)
 
     def _late(self, request: Request) -> Bool[Array, " sites"]:

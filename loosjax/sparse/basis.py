@@ -64,6 +64,11 @@ class Basis(eqx.Module):
         values = jnp.concatenate(spread) * self._values
         return jax.ops.segment_sum(values, self._slots, len(self.pattern.columns))
 
+    def matrices(self) -> list[Any]:
+        """The M_k, on the host."""
+        stacked, size = self._stacked.scipy(self._values), self.pattern.shape[0]
+        return [stacked[k * size : (k + 1) * size] for k in range(len(self._sizes))]
+
     def probe(self) -> Float[Array, " entries"]:
         """A sum in which every term counts, on the host: equal where all terms are."""
         terms = np.split(np.asarray(self._values), np.cumsum(self._sizes)[:-1])

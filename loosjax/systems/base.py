@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from loosjax.arrays import Array
+from loosjax.sparse.matrices import canonical
 
 
 class Request(NamedTuple):
@@ -74,6 +76,22 @@ class Rows(NamedTuple):
         zero = np.abs(weights) < 1e-14
         nodes = np.where(zero, heaviest, nodes).astype(np.int32)
         return Rows(nodes, np.where(zero, 0.0, weights))
+
+    @staticmethod
+    def of_scipy(matrix: Any) -> "Rows":
+        """The rows of a SciPy matrix, padded to the longest."""
+        matrix = canonical(matrix)
+        counts = np.diff(matrix.indptr)
+        real = np.arange(counts.max()) < counts[:, None]
+        nodes, weights = np.zeros(real.shape, dtype=int), np.zeros(real.shape)
+        nodes[real], weights[real] = matrix.indices, matrix.data
+        return Rows.of(nodes, weights)
+
+    def scipy(self, size: int) -> sp.csr_array:
+        """The matrix, with `size` columns."""
+        rows = np.arange(len(self.nodes)).repeat(self.nodes.shape[1])
+        entries = self.weights.ravel(), (rows, self.nodes.ravel())
+        return canonical(sp.coo_array(entries, shape=(len(self.nodes), size)))
 
     def take(self, rows: Array) -> "Rows":
         """Some of the rows."""

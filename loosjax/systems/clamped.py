@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Int
 
 from loosjax.arrays import Array
-from loosjax.fields.base import Field
 from loosjax.fields.roots import Root
 from loosjax.sparse.solver import Solver, plan
 from loosjax.systems.base import Answer, Given, Request, Rows, System
@@ -28,7 +27,7 @@ class Clamped(System):
     target_slots: Array | None
     root: Root | None
 
-    def __init__(self, field: Field, request: Request) -> None:
+    def __init__(self, field: Any, request: Request) -> None:
         gaps = request.missing
         ever = np.ones(field.size, dtype=bool) if gaps is None else gaps.any(axis=0)
         ever[0] |= not ever.any()  # an empty matrix would be a special case
@@ -55,7 +54,11 @@ class Clamped(System):
 
     def at(self, model: Any) -> Given:
         """Q and its determinant are shared."""
-        field, (kept, rows, others) = model._field, self.entries
+        return self.for_field(model._field)
+
+    def for_field(self, field: Any) -> Given:
+        """`at`, which needs nothing of the model but its field."""
+        kept, rows, others = self.entries
         values = field._entries()[kept]
         prior = None if self.root is None else self.root.log_determinant(field)
 
