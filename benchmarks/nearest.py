@@ -11,12 +11,19 @@ POINTS, RANGE, NOISE = 100_000, 0.03, 0.2
 
 
 def _data() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A Matérn field with ν = 1.5 and sd 1, as a sum of waves from its spectrum."""
-    rng, waves = np.random.default_rng(0), 2000
+    """A Matérn field with ν = 1.5 and sd 1, as a sum of waves from its spectrum.
+
+    Each has the variance of a narrow band. Frequencies drawn at random would leave few
+    at the short distances that a score sees.
+    """
+    rng, edges = np.random.default_rng(0), np.geomspace(0.02, 100, 8001)
     points, y = rng.random((POINTS, 2)), NOISE * rng.normal(size=POINTS)
-    frequencies = rng.normal(size=(waves, 2)) / rng.chisquare(3, (waves, 1)) ** 0.5
-    for frequency in frequencies * 12**0.5 / RANGE:
-        y += (2 / waves) ** 0.5 * np.cos(points @ frequency + rng.uniform(0, 2 * np.pi))
+    variances = -np.diff((1 + edges**2) ** -1.5)
+    radii = np.sqrt(edges[1:] * edges[:-1]) * 12**0.5 / RANGE
+    for radius, variance in zip(radii, variances, strict=True):
+        turn, phase = rng.uniform(0, 2 * np.pi, 2)
+        along = points @ np.array([np.cos(turn), np.sin(turn)])
+        y += (2 * variance) ** 0.5 * np.cos(radius * along + phase)
     return points, np.ones((POINTS, 1)), y
 
 

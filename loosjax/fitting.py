@@ -1,5 +1,6 @@
 """`fit` and `fit_formula`: from the user's arguments to a `Result`."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -204,6 +205,10 @@ def _run(
 ) -> Result:
     if placement.distributed and jax.process_index():
         progress = False  # process 0 reports for all
+    if plan.holdout is not None:
+        model, notes = plan.holdout._suit(problem.model)
+        notes = (*problem.notes, *notes)
+        problem = dataclasses.replace(problem, model=model, notes=notes)
     arguments = problem.model, problem.y, plan, problem.names, Reporter(progress)
     solution = fit_eagerly(*arguments, placement, checkpoint)
     with placement.active():

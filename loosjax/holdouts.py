@@ -18,6 +18,9 @@ from loosjax.models.prepared import LeaveOut
 from loosjax.models.sets import Sets
 from loosjax.sparse.ordering import bisect
 
+_EXACT = 5000
+"""The most sites for which a fit by `Nearest` predicts from all of them."""
+
 
 class Holdout(eqx.Module):
     """A way to leave observations out, for the `holdout` argument."""
@@ -33,6 +36,10 @@ class Holdout(eqx.Module):
     @abc.abstractmethod
     def _describe(self) -> str:
         """A phrase for the summary."""
+
+    def _suit(self, model: Any) -> tuple[Any, tuple[str, ...]]:
+        """The model that a fit should return, and notes on how it differs."""
+        return model, ()
 
 
 class Blocks(Holdout):
@@ -154,6 +161,7 @@ class Nearest(Holdout):
 
     This approximates leave-one-out at a cost that is linear in the number of sites. It
     is close when the noise is small beside the field, which then screens off the rest.
+    Beyond 5,000 sites, the fitted model predicts from the nearest sites too.
     """
 
     count: int = eqx.field(static=True)
@@ -168,6 +176,15 @@ class Nearest(Holdout):
                 "field is sparse already: leave the holdout out."
             )
         return leave_out_nearest(model, y, self.count)
+
+    def _suit(self, model: Any) -> tuple[Any, tuple[str, ...]]:
+        if model.size <= _EXACT or getattr(model, "nearest", 0) is not None:
+            return model, ()
+        note = (
+            f"With over {_EXACT:,} sites, predictions and the leave-one-out scores use "
+            f"only the {self.count:,} nearest."
+        )
+        return model._with({"nearest": self.count}), (note,)
 
     def _arguments(self) -> dict[str, Any]:
         return {"count": self.count}

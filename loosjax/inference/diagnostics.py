@@ -1,15 +1,12 @@
 """What a user should know about a fit, in plain words and with advice."""
 
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from loosjax.arrays import Array
 from loosjax.fields.layout import entries
-from loosjax.host import compiled
-from loosjax.inference.objective import SCORES
 from loosjax.inference.residuals import check_residuals
 from loosjax.inference.solve import Plan, Solution
-from loosjax.models.base import Model
 from loosjax.models.prepared import LeaveOut
 
 
@@ -26,6 +23,7 @@ def diagnose(solution: Solution, plan: Plan) -> list[str]:
     ]
     if not solution.converged:
         return notes
+    notes += _runaways(solution)
     model, near = solution.model, solution.surface.near(solution.point.x)
     if not all(name in plan.constraints.fixed for name in model._field._parameters()):
         notes += model._advice()
@@ -96,22 +94,28 @@ def _level(solution: Solution, plan: Plan) -> list[str]:
     return [
         "The score does not determine the intercept, because a field with a long "
         "range absorbs a constant. The intercept was taken from the area-weighted "
-        "residuals instead, and has no standard error."
+        "residuals instead. For its standard error, use score='likelihood'."
     ]
 
 
-def evaluate(model: Model, prepared: LeaveOut) -> dict[str, float]:
-    """The mean leave-one-out scores that need no cut-off, and the RMSE."""
-    means = np.asarray(_means(model, prepared))
-    return dict(zip((*_REPORTED, "rmse"), means.tolist(), strict=True))
+def ran_off(solution: Solution) -> Bool[Array, " size"]:
+    """The unbounded parameters on which the score has ceased to depend."""
+    point, numbers = solution.point, entries(solution.model._parameters())
+    free = [
+        e.name != "beta" and not (e.parameter.lower or e.parameter.upper)
+        for e in numbers
+    ]
+    flat = np.abs(np.diagonal(point.curvature)) < 1e-10 * point.unit
+    return flat & free & solution.box.inside(point.x)
 
 
-_REPORTED = ("log", "crps", "scrps", "root")
-
-
-@compiled
-def _means(model: Model, prepared: LeaveOut) -> Array:
-    residual, sd = prepared.residuals(model)
-    terms = [SCORES[name](0.0, sd, residual) for name in _REPORTED] + [residual**2]
-    means = jnp.stack([jnp.mean(term, where=prepared.scored) for term in terms])
-    return means.at[-1].power(0.5)
+def _runaways(solution: Solution) -> list[str]:
+    numbers = entries(solution.model._parameters())
+    labels = [numbers[k].label for k in np.flatnonzero(ran_off(solution))]
+    if not labels:
+        return []
+    return [
+        f"The score no longer depends on {', '.join(labels)}, which probably ran off "
+        "towards infinity or zero. The value means nothing, and has no standard error. "
+        "Take that part out of the model, or give `bounds`."
+    ]

@@ -12,6 +12,9 @@ from loosjax.errors import InputError
 from loosjax.host import compiled
 from loosjax.inference.objective import SCORES, Score, require_model
 from loosjax.models.base import Model
+from loosjax.models.prepared import LeaveOut
+
+_SUMMARISED = ("log", "crps", "scrps", "root")
 
 
 def evaluate(
@@ -117,3 +120,17 @@ def _means(
     scores = [rule(residual, sd, y).mean() for rule in rules]
     errors = [jnp.mean(residual**2) ** 0.5, jnp.abs(residual).mean(), interval.mean()]
     return jnp.stack([*scores, *errors, jnp.mean(beyond <= 0, dtype=float)])
+
+
+def leave_out_scores(model: Model, prepared: LeaveOut) -> dict[str, float]:
+    """The summary's mean scores and RMSE, from data that is prepared already."""
+    means = np.asarray(_summarised(model, prepared))
+    return dict(zip((*_SUMMARISED, "rmse"), means.tolist(), strict=True))
+
+
+@compiled
+def _summarised(model: Model, prepared: LeaveOut) -> Array:
+    residual, sd = prepared.residuals(model)
+    terms = [SCORES[name](0.0, sd, residual) for name in _SUMMARISED] + [residual**2]
+    means = jnp.stack([jnp.mean(term, where=prepared.scored) for term in terms])
+    return means.at[-1].power(0.5)

@@ -10,7 +10,7 @@ import scipy.special
 from loosjax.arrays import Array
 from loosjax.fields.layout import Entry, entries, pack, split, unpack
 from loosjax.host import compiled
-from loosjax.inference.diagnostics import blocks_advice
+from loosjax.inference.diagnostics import blocks_advice, ran_off
 from loosjax.inference.godambe import Setting, sandwich
 from loosjax.inference.sandwich import critical_value, negative_variance
 from loosjax.inference.solve import Plan, Solution
@@ -106,7 +106,8 @@ def uncertainty(
 ) -> Uncertainty:
     """Godambe standard errors, given whatever is fixed, held or at a bound."""
     surface, box, point = solution.surface, solution.box, solution.point
-    numbers, free = entries(fitted._parameters()), box.inside(point.x)
+    numbers, lost = entries(fitted._parameters()), ran_off(solution)
+    free = box.inside(point.x) & ~lost
     theta, axes = surface.theta(point.x), surface.axes[:, free]
     names = [entry.scaled_label for entry, k in zip(numbers, free, strict=True) if k]
     # Nothing is simulated for a fit that gets no standard errors.
@@ -140,6 +141,7 @@ def uncertainty(
         variance = slope @ covariance @ slope
         reasons = {
             "from residuals": (depends[k] & from_residuals).any(),
+            "ran off": (depends[k] & lost).any(),
             "at bound": depends[k].sum() == 1 and (depends[k] & at_bound).any(),
             "set by a bound": (depends[k] & at_bound).any(),
             "fixed": not slope.any(),
@@ -151,9 +153,9 @@ def uncertainty(
         error = np.nan if note else float(variance**0.5)
         rows.append(Row(entry, float(value), error, note, found and found.replicates))
     notes = list(found.warnings) if found else []
-    lost = [row.entry.label for row in rows if row.note == "see warnings"]
-    if lost and np.isfinite(covariance).all():
-        notes.append(negative_variance(lost))
+    negative = [row.entry.label for row in rows if row.note == "see warnings"]
+    if negative and np.isfinite(covariance).all():
+        notes.append(negative_variance(negative))
     notes += _weak(rows, plan)
     method, reason = (found.method, found.reason) if found else ("none", "")
     slopes = jacobian @ axes

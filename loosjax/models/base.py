@@ -106,6 +106,8 @@ class Model(Parametric):
         p = design.shape[2]
         if np.ndim(beta_uncertainty) == 0:
             beta_uncertainty = bool(beta_uncertainty) and p > 0
+            if beta_uncertainty:
+                self._require_least_squares()
         elif (beta_uncertainty := as_floats(beta_uncertainty, "It")).shape != (p, p):
             raise InputError(f"beta_uncertainty must be True or a {p} × {p} matrix.")
         system = self._system(self._request(data, targets=targets))
@@ -233,6 +235,9 @@ class Model(Parametric):
     def _new_noise(self, own: bool) -> Array:
         """The noise variance of a new observation, at the model's own sites or not."""
         return np.zeros(())
+
+    def _require_least_squares(self) -> None:
+        """Refuse generalised least squares, if predictions form no products with W."""
 
     def _unresolved(self, locations: Any) -> Array:
         """The variance to add between nodes, at locations or the model's own sites."""

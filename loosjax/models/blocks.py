@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from loosjax.arrays import Array, is_traced, namespace, while_loop
-from loosjax.models.marginal import FactoredLeaveOut
+from loosjax.models.marginal import FactoredLeaveOut, by_site
 from loosjax.models.sets import Sets
 from loosjax.sparse.matrices import Pattern, canonical
 from loosjax.sparse.triangular import inverse_factor
@@ -108,8 +108,8 @@ class _Products(eqx.Module):
             active = self.gaps.active(~observed[:, None])[:, 0]
             return sets.reorder(order).predict(ordered, field._times(columns), active)
 
-        u, uX, d = self.replicates.apply(complete if self.gaps is None else with_gaps)
-        return u.T, jnp.moveaxis(uX, 0, 1), d.T
+        predict = complete if self.gaps is None else with_gaps
+        return by_site(*self.replicates.apply(predict))
 
 
 class _Neighbours(eqx.Module):

@@ -11,13 +11,17 @@ from jaxtyping import Float
 from loosjax.arrays import Array, as_floats, eigh, is_traced
 from loosjax.domains.base import as_points, diameter_of, require_columns
 from loosjax.domains.near import nearest
+from loosjax.errors import InputError
 from loosjax.fields.covariances import Covariance, as_covariance
 from loosjax.host import Host, compiled, require_memory
 from loosjax.models import inputs
+from loosjax.models.nearest import leave_out_nearest
 from loosjax.models.noisy import Noisy
+from loosjax.models.prepared import LeaveOut
 from loosjax.sparse.triangular import inverse_factor
 from loosjax.systems.base import Request, System
 from loosjax.systems.explicit import Evaluated, Explicit
+from loosjax.systems.neighbours import Neighbours
 
 
 class Dense(Noisy):
@@ -26,7 +30,8 @@ class Dense(Noisy):
     `covariance` is a `MaternCovariance`, or a function of two points written in JAX: an
     Equinox module, if it has parameters to estimate. The other arguments are those of
     `Latent`. It needs no mesh, but time grows as the cube of the number of sites, so
-    beyond a few thousand use `Latent`.
+    beyond a few thousand use `Latent`, or fit with `holdout=Nearest()`. With `nearest`,
+    `loo` and `predict` use only that many of the nearest sites, at a linear cost.
 
     >>> from loosjax import MaternCovariance
     >>> model = Dense(MaternCovariance(2.0, 1.0, nu=0.5), [0.0, 1.0], noise_sd=0)
@@ -40,6 +45,7 @@ class Dense(Noisy):
     covariates: Float[Array, "... sites coefficients"]
     beta: Float[Array, " coefficients"] | None
     noise_sd: Array | None
+    nearest: int | None = eqx.field(static=True)
     _known_noise: str = eqx.field(static=True)
     _sites: Host
 
@@ -50,7 +56,12 @@ class Dense(Noisy):
         covariates: Any = None,
         beta: Any = None,
         noise_sd: Any = None,
+        *,
+        nearest: int | None = None,
     ) -> None:
+        self.nearest = (
+            None if nearest is None else inputs.check_count(nearest, "nearest")
+        )
         view = as_covariance(covariance)
         self.field, self.locations = covariance, _as_locations(locations)
         size, traced = len(self.locations), is_traced(self.locations)
@@ -58,6 +69,8 @@ class Dense(Noisy):
         self.beta = inputs.check_beta(beta, self.covariates.shape[-1])
         self.noise_sd, self._known_noise = self._check_noise(noise_sd, size)
         self._sites = Host(None if traced else self.locations)
+        if nearest is not None:
+            _require_concrete(self.locations)
         if not traced:
             self._require_distinct(self.locations)
             if view is covariance and (diameter := diameter_of(self.locations)) > 0:
@@ -79,7 +92,7 @@ class Dense(Noisy):
             jax.eval_shape(self._field.__call__, point, point)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"covariance": self.field} | self._observation()
+        return {"covariance": self.field, "nearest": self.nearest} | self._observation()
 
     def _describe(self) -> str:
         return f"{self._field._describe()}, {self._describe_noise()}"
@@ -92,7 +105,25 @@ class Dense(Noisy):
         require_columns(points, self.locations.shape[1])
         return points, len(points)
 
+    def _every_prediction(self, y: Array) -> LeaveOut:
+        if self.nearest is None:
+            return super()._every_prediction(y)
+        return leave_out_nearest(self, y, self.nearest)
+
+    def _require_least_squares(self) -> None:
+        if self.nearest is not None:
+            raise InputError(
+                "Generalised least squares needs all of the sites at once, and this "
+                "model predicts from the nearest. Leave out beta_uncertainty, or give "
+                "model.predict the coefficients' covariance in place of True."
+            )
+
     def _system(self, request: Request) -> System:
+        if self.nearest is not None and request.targets is not None:
+            own = request.targets is self.locations
+            targets = _require_concrete(self._points() if own else request.targets)
+            ranks = range(1, min(self.nearest, self.size) + 1)
+            return Neighbours(targets, nearest(self._points(), targets, ranks)[1])
         _require_memory(self.size)
         return Explicit(Evaluated(), self.size, request)
 
@@ -122,6 +153,14 @@ def _as_locations(locations: Any) -> Array:
         return np.array(as_points(locations, "locations"))
     points = as_floats(locations, "locations")
     return points.reshape(len(points), -1)
+
+
+def _require_concrete(points: Any) -> Array:
+    if is_traced(points):
+        raise InputError(
+            "nearest needs locations that are not traced. Close over them."
+        )
+    return points
 
 
 def _spacing(points: Array) -> Array:

@@ -35,8 +35,12 @@ class _Products(eqx.Module):
             assert answer.blocks is not None
             return self.sets.predict(answer.blocks, answer.weighted, observed)
 
-        u, uX, d = self.replicates.apply(predict)
-        return u.T, jnp.moveaxis(uX, 0, 1), d.T
+        return by_site(*self.replicates.apply(predict))
+
+
+def by_site(u: Array, uX: Array, d: Array) -> tuple[Array, Array, Array]:
+    """Products with the sites first, and not the replicates."""
+    return u.T, jnp.moveaxis(uX, 0, 1), d.T
 
 
 class FactoredLeaveOut(LeaveOut):

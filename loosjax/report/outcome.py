@@ -7,8 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from loosjax.data.problem import Problem
-from loosjax.inference.diagnostics import diagnose, evaluate
+from loosjax.inference.diagnostics import diagnose
 from loosjax.inference.estimate import fitted_model, reported
+from loosjax.inference.evaluation import leave_out_scores
 from loosjax.inference.placement import Placement
 from loosjax.inference.residuals import check_residuals
 from loosjax.inference.solve import Plan, Solution
@@ -109,9 +110,9 @@ class _Solved:
         near = solution.surface.near(solution.point.x)
         diagnosed = isinstance(near, LeaveOut)
         if isinstance(near, LeaveOut) and self._plan.holdout is None:
-            return Checks(evaluate(solution.model, near), ())
+            return Checks(leave_out_scores(model, near), ())
         near = model._every_prediction(solution.y)
         late = (
             check_residuals(model, near) if solution.converged and not diagnosed else ()
         )
-        return Checks(evaluate(model, near), tuple(late))
+        return Checks(leave_out_scores(model, near), tuple(late))

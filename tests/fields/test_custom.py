@@ -83,3 +83,26 @@ def test_an_indefinite_precision_is_reported():
     with pytest.warns(lj.FitWarning, match="not positive definite at the estimates"):
         result = lj.fit(lj.Direct(Chain(np.array(0.1))), y, "log")
     assert np.linalg.eigvalsh(oracles.dense(result.model.field.precision()))[0] < 0
+
+
+class Nugget(eqx.Module):
+    log_tau: float
+    log_extra: float
+    parts: tuple
+
+    def precision(self):
+        Q, identity = self.parts
+        return Q * jnp.exp(2 * self.log_tau) + identity * jnp.exp(self.log_extra)
+
+
+def test_a_parameter_that_runs_off_gets_a_warning_and_no_standard_error():
+    matrices = oracles.lattice_matrices(*cases.AXES)
+    # The data is smoother than Q, so the best multiple of the identity is negative.
+    y = oracles.draw(oracles.matern_precision(*matrices, 1.0, 0.3), 40)
+    parts = oracles.matern_precision(*matrices, 2.5, 0.3), np.eye(120)
+    field = Nugget(0.0, 0.0, tuple(map(BCOO.fromdense, parts)))
+    result = cases.quiet_fit(lj.Direct(field), y, "log")
+    assert result.params["log_extra"] < -15
+    assert any("no longer depends on log_extra" in w for w in result.warnings)
+    errors = result.standard_errors()
+    assert np.isnan(errors["log_extra"]) and errors["log_tau"] > 0

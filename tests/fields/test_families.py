@@ -140,6 +140,8 @@ BLANK = {
     ),
     "anisotropic": lambda: lj.Matern(GRID, anisotropic=True),
     "parsimonious": lambda: lj.Matern(GRID, alpha=1.5),
+    "plain": lambda: lj.CAR(lj.Graph(W)),
+    "weighted": lambda: lj.CAR(lj.Graph(W), form="weighted"),
     "leroux": lambda: lj.CAR(lj.Graph(W), form="leroux"),
     "ar1": lambda: lj.AR1(lj.Matern(GRID), 4),
     "diffusion": lambda: lj.Diffusion(GRID, TIMES),
@@ -195,6 +197,17 @@ def test_a_pattern_shared_by_replicates(noise):
     )
     with pytest.raises(lj.InputError, match="Use Latent"):
         lj.Direct(model.field)
+
+
+def test_a_shared_pattern_recovers_its_parameters():
+    def model(each, shared):
+        line = lj.Lattice(np.linspace(0, 10, 21))
+        parts = lj.Replicated(lj.Matern(line, **each), 3), lj.Matern(line, **shared)
+        sites = np.column_stack([np.repeat(range(3), 21), np.tile(line.axes[0], 3)])
+        return lj.Latent(lj.Sum(each=parts[0], shared=parts[1]), sites, noise_sd=0)
+
+    truth = model({"range": 1.5, "sd": 0.6}, {"range": 4.0, "sd": 1.0})
+    assert_recovered(truth, model({}, {}), truth.sample(0, 200))
 
 
 def covariances(field, points):

@@ -4,8 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import loosjax as lj
+from loosjax import holdouts
+from loosjax.models import dense
 from tests import cases, oracles
-from tests.models.test_exactness import SITES, THETA, build, data, marginal
+from tests.models.test_exactness import SITES, THETA, build, covariates, data, marginal
 
 X, Y = cases.gridded()
 
@@ -50,3 +52,29 @@ def test_a_subset_fit_with_nearest_neighbours():
     gaps = cases.flat(found.params) - cases.flat(exact.params)
     assert found.converged
     assert (abs(gaps) < cases.flat(exact.standard_errors())).all()
+
+
+def test_many_sites_are_summarised_and_predicted_from_the_nearest(
+    monkeypatch, tmp_path
+):
+    truth = build("dense", THETA)
+    y = np.array(truth.sample(0, 40))
+    monkeypatch.setattr(holdouts, "_EXACT", 39)
+    monkeypatch.setattr(dense, "_require_memory", None)  # no full covariance is formed
+    cases.quiet_fit(truth, y, holdout=lj.Nearest(8)).save(tmp_path / "fit")
+    result = lj.load(tmp_path / "fit")
+    assert "only the 8 nearest" in " ".join(result.summary().split())
+
+    params, point = result.params, [[2.0, 1.0]]
+    found = result.predict(
+        point, covariates(np.array(point)), replicate=0, calibrate=False
+    )
+    points = np.vstack([SITES, point])
+    S = oracles.matern_covariance(points, params["range"], params["sd"], 1.3)
+    S += params["noise_sd"] ** 2 * np.eye(41)
+    distances = np.linalg.norm(points - point, axis=1)
+    near, mean = distances <= np.sort(distances)[8], covariates(points) @ params["beta"]
+    expected = oracles.condition(S, mean, np.append(y[0], np.nan), 40, near)
+    assert_allclose(found[["mean", "sd"]].iloc[0], expected, atol=1e-10)
+    with pytest.raises(lj.InputError, match="least squares"):
+        result.model.predict(y, beta_uncertainty=True)
