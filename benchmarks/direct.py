@@ -51,7 +51,10 @@ def run() -> dict:
     """Measure, and form the ratios."""
     y, X = simulate.temperatures(SHAPE, REPLICATES)
     baseline = r_baseline(y, X, SHAPE, simulate.SPACING, "root")
-    small, large = isolated(fit, SHAPE, REPLICATES), isolated(fit, LARGE, REPLICATES, 3)
+    small, large = (
+        isolated(fit, SHAPE, REPLICATES, 21),
+        isolated(fit, LARGE, REPLICATES, 3),
+    )
     single = isolated(evaluation)
     ratios = {
         "times faster than R, compiled": baseline["seconds"] / small["compiled_s"],

@@ -6,6 +6,7 @@ Newton steps) is written once against `namespace`, `while_loop` and `cond`. `fit
 it in NumPy, where it can be interrupted and report progress; `estimator` traces it.
 """
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -61,6 +62,13 @@ def as_floats(value: Any, name: str) -> Array:
             f"{name} must be a rectangular array of real numbers ({error}). "
             "Convert it with numpy.asarray(..., dtype=float)."
         ) from None
+
+
+def aligned(shape: tuple[int, ...]) -> Array:
+    """An empty array of floats that JAX can use on a CPU without copying it."""
+    room = np.empty((size := math.prod(shape)) + 8)
+    first = -room.ctypes.data % 64 // 8
+    return room[first : first + size].reshape(shape)
 
 
 def select(flag: Array, if_true: T, if_false: T) -> T:

@@ -3,7 +3,7 @@
 import abc
 import copy
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -80,6 +80,15 @@ class Parameter(NamedTuple):
 
 class Parametric(eqx.Module):
     """Something with named parameters: a field or a model."""
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox makes a pytree of each method that is looked up, which takes a
+            # tenth of a quick fit. Private ones are never passed to JAX.
+            if name[0] == "_":
+                return object.__getattribute__(self, name)
+            return eqx.Module.__getattribute__(self, name)
 
     @abc.abstractmethod
     def _parameters(self) -> dict[str, Parameter]:

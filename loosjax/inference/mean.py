@@ -68,9 +68,8 @@ def start_mean(
 ) -> MeanStart:
     """Regress y on the covariates whose coefficients are not fixed."""
     xp, X, observed = namespace(model, y), model._design(), ~namespace(y).isnan(y)
-    weight = (
-        model._areas() * (observed.sum(axis=0) if len(X) == 1 else observed)
-    ).ravel()
+    counts = observed.sum(axis=0, dtype=np.int32) if len(X) == 1 else observed
+    weight = (model._areas() * counts).ravel()
     X, weight = X.reshape(len(weight), X.shape[2]), weight / weight.sum()
     axes = np.eye(X.shape[1])
     if levels is not None:
@@ -102,13 +101,14 @@ def check_data(X: Array, y: Array, names: Sequence[str], aligned: bool) -> None:
 
     Unless X is `aligned` with y, all its rows count as observed.
     """
-    observed = ~np.isnan(y).all(axis=0)
+    lowest = np.fmin.reduce(y, axis=0)
+    observed = ~np.isnan(lowest)
     if not observed.any():
         raise InputError(
             "Nothing is left to score: every value of the response is missing. Check "
             "the variable and the region."
         )
-    if (low := np.nanmin(y)) == np.nanmax(y):
+    if (low := np.nanmin(lowest)) == np.nanmax(y):
         raise InputError(
             f"The response is constant (every value is {low:g}), so there is no "
             "variation to model. Check the variable and the region."

@@ -27,6 +27,13 @@ SCORES: dict[str, Callable[..., Array]] = {
     "rcrps": scores.rcrps,
     "hyvarinen": scores.hyvarinen,
 }
+_SCALING = {
+    "log": (0.0, 1.0),
+    "crps": (1.0, 0.0),
+    "scrps": (0.0, 0.5),
+    "root": (0.5, 0.0),
+    "hyvarinen": (-2.0, 0.0),
+}
 
 
 class Score(eqx.Module):
@@ -63,6 +70,11 @@ class Score(eqx.Module):
     def needs_cutoff(self) -> bool:
         """Whether this is the rCRPS with its cut-off still to be chosen."""
         return self.function is scores.rcrps and self.c is None
+
+    @property
+    def scaling(self) -> tuple[float, float] | None:
+        """(p, b) with S(cr, c sd) = cᵖ S(r, sd) − b log c, if there are such."""
+        return _SCALING.get(self.name)
 
     def with_cutoff(self, model: Model, prepared: Prepared) -> "Score":
         """The rule with c at four robust sds of the model's leave-out residuals."""

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from loosjax.arrays import Array, to_host
+from loosjax.arrays import Array
 from loosjax.models.base import Model
-from loosjax.models.prepared import LeaveOut, residuals
+from loosjax.models.prepared import LeaveOut
 
 _SAMPLE = 2**17
 """These checks need no more residuals than this."""
@@ -14,10 +14,11 @@ _SAMPLE = 2**17
 
 def check_residuals(model: Model, near: LeaveOut) -> list[str]:
     """Calibration, and independence between the replicates."""
-    residual, sd, scored = to_host((*residuals(model, near), near.scored))
-    sites, most = len(residual), max(_SAMPLE // residual.shape[1], 200)
-    some = np.random.default_rng(0).permutation(sites)[:most] if sites > most else ...
-    z = np.where(scored[some], residual[some] / sd[some], np.nan)
+    sites, replicates = near.scored.shape
+    some, most = np.arange(sites), max(_SAMPLE // replicates, 200)
+    if sites > most:
+        some = np.sort(np.random.default_rng(0).permutation(sites)[:most])
+    z = near.standardised(model, some[:, None], np.arange(replicates))
     return [*_calibration(z[~np.isnan(z)]), *_dependence(z)]
 
 

@@ -256,11 +256,11 @@ def _determines_level(surface: Surface, box: Box, point: Point, level: Array) ->
         # The local estimate can be negative; its size then shows how rough it is.
         return xp.abs(xp.diagonal(variance)).max() < 1
 
-    # For the log score with independent terms this is the variance. Far below the
-    # threshold it settles the matter without another pass over the data.
+    # For the log score with independent terms this is the variance. Neighbours' terms
+    # cancel along a level, so it errs high, and can spare another pass over the data.
     rough = xp.diagonal(influence[:, level]).max() * point.unit / 2 / surface.count
     lost = on_ridge | ~point.finite
-    return cond(lost | (rough < 0.1), lambda: ~lost, precise)
+    return cond(lost | (rough < 1), lambda: ~lost, precise)
 
 
 def _from_residuals(

@@ -19,8 +19,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from loosjax.arrays import Array, is_traced, on_cpu
+from loosjax.arrays import Array, is_traced, on_cpu, to_host
 from loosjax.host import compiled
+from loosjax.models import sums
 from loosjax.models.prepared import LeaveOut, Rule, frozen, quadratic
 from loosjax.sparse.basis import Basis
 
@@ -82,6 +83,22 @@ class LinearLeaveOut(LeaveOut):
         """u/d and 1/√d."""
         _, u, d = self._products(self.weights(model), model._coefficients())
         return u * (1 / d), lax.rsqrt(d)
+
+    def standardised(self, model: Any, sites: Array, replicates: Array) -> Array:
+        """From those positions alone, if the products are on the host."""
+        if is_traced(model, self) or not on_cpu():
+            return super().standardised(model, sites, replicates)
+        a = np.asarray(_weights(self.weights, model))
+        My, MX, D, scored = to_host((self.My, self.MX, self.diagonals, self.scored))
+
+        def weighted(part: Array) -> Array:
+            at = sites if part.shape[2] == 1 else sites * part.shape[2] + replicates
+            return np.einsum("k,k...", a, part.reshape(len(a), -1).take(at, axis=1))
+
+        shift = np.einsum("...p,p", MX, model._coefficients() - self.origin)
+        with np.errstate(all="ignore"):  # a bad trial gives NaN, as it does in JAX
+            z = (weighted(My) - weighted(shift)) / np.sqrt(weighted(D))
+        return np.where(scored[sites, replicates], z, np.nan)
 
     def neighbour_sum(self, model: Any, values: Array) -> Array:
         """The sum over each node's entries in Q."""
@@ -164,29 +181,43 @@ class LinearLeaveOut(LeaveOut):
         def at(partial: Callable[..., Array]) -> Array:
             return jnp.where(self.scored, partial(u, d), 0.0)
 
-        terms = {"T": at(T), "u": at(_by(0, T)), "d": at(_by(1, T))}
+        partials = {"T": T, "u": _by(0, T), "d": _by(1, T)}
         if order == 2:
-            terms |= {"uu": at(_by(0, _by(0, T))), "ud": at(_by(0, _by(1, T)))}
-            terms["dd"] = at(_by(1, _by(1, T)))
+            partials |= {"uu": _by(0, _by(0, T)), "ud": _by(0, _by(1, T))}
+            partials["dd"] = _by(1, _by(1, T))
+        scaling = getattr(rule, "scaling", None) if m == len(a) else None
         if self.y.shape[1] == 1:
-            s = _products_of_one(terms, jnp.stack(F)[:, :, 0], m)
+            terms = {name: at(partial) for name, partial in partials.items()}
+            s = sums.of_one(terms, jnp.stack(F)[:, :, 0], m)
+        elif scaling is None:
+            s = sums.of_many({k: at(partial) for k, partial in partials.items()}, F, m)
         else:
-            s = _products_of_many(terms, F, m)
+            terms = {k: at(partial) for k, partial in partials.items() if "d" not in k}
+            s = sums.of_many(
+                terms | ({"n": 1.0 * self.scored} if scaling[1] else {}), F, m
+            )
+            s |= sums.by_scaling(s, a, d[:, 0], *scaling)
 
         gradient = jnp.concatenate([s["uF"].sum(1) + D @ s["d"], -s["u"] @ V])
         if order == 1:
             return s["T"].sum(), gradient, None
         cross = (s["udF"] + D[:m] * s["dd"] / 2) @ D[:m].T
-        aa = s["uuFF"] + cross + cross.T
+        aa = s["uuFF"].sum(axis=2) + cross + cross.T
         ab = -(s["uuF"] + D[:m] * s["ud"]) @ V - s["u"] @ MX[:m]
         aa, ab = jnp.pad(aa, (0, len(a) - m)), jnp.pad(ab, ((0, len(a) - m), (0, 0)))
         bb = (V.T * s["uu"]) @ V
         return s["T"].sum(), gradient, jnp.block([[aa, ab], [ab.T, bb]])
 
 
+@compiled
+def _weights(weights: Any, model: Any) -> Array:
+    return weights(model)
+
+
 def _multiply(basis: Any, X: Array, beta: Array, y: Array) -> tuple[Array, ...]:
-    My = jax.device_put(basis.apply((y - X @ beta).T))
-    return My, jax.device_put(basis.apply_each(X))
+    mean = (X @ beta).T
+    errors = y.T - mean if is_traced(y, mean) else np.subtract(y.T, mean, order="C")
+    return jax.device_put(basis.apply(errors)), jax.device_put(basis.apply_each(X))
 
 
 _compiled_multiply = compiled(_multiply)
@@ -203,40 +234,3 @@ def _by(argument: int, function: Callable[..., Array]) -> Callable[..., Array]:
         return jax.jvp(along, (x,), (jnp.ones_like(x),))[1]
 
     return partial
-
-
-def _products_of_many(
-    terms: dict[str, Any], F: list[Array], m: int
-) -> dict[str, Array]:
-    """The sums of the score's partials, and of their products with the first m of F."""
-    terms["uF"] = [terms["u"] * f for f in F]
-    if "uu" in terms:
-        terms |= {f"{k}F": [terms[k] * f for f in F[:m]] for k in ("uu", "ud")}
-        terms["uuFF"] = [g * f for k, g in enumerate(terms["uuF"]) for f in F[: k + 1]]
-    s = {name: jnp.asarray(part) for name, part in _sum_replicates(terms).items()}
-    return s | {"uuFF": s["uuFF"].sum(1)[_triangle(m)]} if "uu" in s else s
-
-
-def _products_of_one(terms: dict[str, Any], F: Array, m: int) -> dict[str, Array]:
-    """The same for a single replicate, where matrix products do better."""
-    s = {name: part[:, 0] for name, part in terms.items()}
-    s["uF"] = s["u"] * F
-    if "uu" in s:
-        s |= {f"{k}F": s[k] * F[:m] for k in ("uu", "ud")}
-        s["uuFF"] = s["uuF"] @ F[:m].T
-    return s
-
-
-def _sum_replicates(terms: Any) -> Any:
-    """Every array's row sums, in one loop that shares erf and exp and stores no term.
-
-    Separate sums would each make their own pass, at three times the cost.
-    """
-    zeros = jax.tree.map(lambda _: 0.0, terms)
-    return lax.reduce(terms, zeros, lambda x, y: jax.tree.map(lax.add, x, y), (1,))
-
-
-def _triangle(size: int) -> Array:
-    """Where entry (k, l) of a symmetric matrix lies in its packed lower triangle."""
-    low, high = np.sort(np.indices((size, size)), axis=0)
-    return high * (high + 1) // 2 + low

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
-from loosjax.arrays import Array, is_traced, to_host
+from loosjax.arrays import Array, is_traced, namespace, to_host
 from loosjax.host import compiled
 
 Rule = Callable[[Array, Array, Array], Array]
@@ -90,6 +91,13 @@ class LeaveOut(Prepared):
     @abc.abstractmethod
     def residuals(self, model: Any) -> tuple[Array, Array]:
         """y less its predicted mean, and the predictions' sd (one column or many)."""
+
+    def standardised(self, model: Any, sites: Array, replicates: Array) -> Array:
+        """Residuals over their sds at some positions; NaN where nothing is scored."""
+        residual, sd, scored = to_host((*residuals(model, self), self.scored))
+        xp, at = namespace(residual, scored), (sites, replicates)
+        z = residual[at] / xp.broadcast_to(sd, residual.shape)[at]
+        return xp.where(scored[at], z, np.nan)
 
     def terms(self, model: Any, rule: Rule) -> Float[Array, "sites replicates"]:
         """Each observation's score, or zero if it is not scored."""

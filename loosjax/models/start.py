@@ -8,10 +8,10 @@ import scipy.special
 from jaxtyping import Float
 
 from loosjax import robust
-from loosjax.arrays import Array, namespace, to_host
+from loosjax.arrays import Array, namespace
 from loosjax.domains.base import diameter_of
 from loosjax.domains.near import nearest
-from loosjax.models.prepared import LeaveOut, residuals
+from loosjax.models.prepared import LeaveOut
 
 _LAGS = 12
 
@@ -21,11 +21,8 @@ def misfit(prepared: LeaveOut) -> Callable[[Any], Array]:
     chosen = np.divmod(robust.subsample(prepared.scored.size), prepared.scored.shape[1])
 
     def of(model: Any) -> Array:
-        residual, sd, scored = to_host((*residuals(model, prepared), prepared.scored))
-        xp = namespace(residual)
-        z = residual[chosen] / xp.broadcast_to(sd, residual.shape)[chosen]
-        spread = robust.scale(xp.where(scored[chosen], z, np.nan))
-        return xp.where(spread > 0, spread, 1.0)
+        spread = robust.scale(prepared.standardised(model, *chosen))
+        return namespace(spread).where(spread > 0, spread, 1.0)
 
     return of
 

@@ -1,5 +1,8 @@
 """Sparse products. The one module that uses `jax.experimental.sparse`."""
 
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +13,10 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Float, Int
 
-from loosjax.arrays import Array, is_traced, namespace
+from loosjax.arrays import Array, aligned, is_traced, namespace
+
+_PIECE = 2**18
+"""How many numbers of a product a thread forms at a time."""
 
 
 class Pattern(eqx.Module):
@@ -49,9 +55,27 @@ class Pattern(eqx.Module):
     ) -> Float[Array, "rows k"]:
         """The product of the matrix that has these values with a dense one."""
         if not is_traced(self, values, dense):
-            return self.scipy(values) @ np.asarray(dense)
+            return self._on_host(np.asarray(values), np.ascontiguousarray(dense))
         parts = tuple(jnp.asarray(a) for a in (values, self.columns, self.starts))
         return BCSR(parts, shape=self.shape) @ jnp.asarray(dense)  # pyright: ignore
+
+    def _on_host(self, values: Array, dense: Array) -> Array:
+        """A large product is shared among threads, a few rows at a time."""
+        shape = self.shape[0], *dense.shape[1:]
+        if (size := math.prod(shape)) <= 2 * _PIECE:
+            return self.scipy(values) @ dense
+        starts, columns = np.asarray(self.starts), np.asarray(self.columns)
+        result, rows = aligned(shape), max(_PIECE * shape[0] // size, 1)
+
+        def fill(first: int) -> None:
+            own = starts[first : first + rows + 1]
+            parts = values[own[0] : own[-1]], columns[own[0] : own[-1]], own - own[0]
+            piece = sp.csr_array(parts, shape=(len(own) - 1, self.shape[1]))
+            result[first : first + rows] = piece @ dense
+
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+            list(pool.map(fill, range(0, shape[0], rows)))
+        return result
 
     def neighbour_sum(self, dense: Float[Array, "columns k"]) -> Float[Array, "rows k"]:
         """For each row, the sum of `dense` over the columns where it has entries."""
