@@ -49,7 +49,7 @@ class Model(Parametric):
         else:
             prepared = inputs.check_holdout(holdout)._prepare(self, data)
         residual, sd, filled, scored = to_host(
-            (*residuals(self, prepared), prepared.y, prepared.scored)
+            (*residuals(self, prepared.at(self)), prepared.y, prepared.scored)
         )
         inputs.require_finite(residual + sd, scored)
         mean, sd = (

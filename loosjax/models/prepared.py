@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from loosjax.arrays import Array, is_traced, namespace, to_host
+from loosjax.fields.layout import entries
 from loosjax.host import compiled
 
 Rule = Callable[[Array, Array, Array], Array]
@@ -91,6 +92,16 @@ class LeaveOut(Prepared):
     @abc.abstractmethod
     def residuals(self, model: Any) -> tuple[Array, Array]:
         """y less its predicted mean, and the predictions' sd (one column or many)."""
+
+    def at(self, model: Any) -> "LeaveOut":
+        """An equivalent at this model's parameters alone.
+
+        If that takes a large factorisation, it runs the program that fits compile.
+        """
+        if not self.is_costly or is_traced(model, self):
+            return self
+        held = np.zeros(len(entries(model._parameters())), dtype=bool)
+        return self.near(model, held, rough=True)  # pyright: ignore[reportReturnType]
 
     def standardised(self, model: Any, sites: Array, replicates: Array) -> Array:
         """Residuals over their sds at some positions; NaN where nothing is scored."""

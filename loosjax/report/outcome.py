@@ -111,7 +111,7 @@ class _Solved:
         diagnosed = isinstance(near, LeaveOut)
         if isinstance(near, LeaveOut) and self._plan.holdout is None:
             return Checks(leave_out_scores(model, near), ())
-        near = model._every_prediction(solution.y)
+        near = model._every_prediction(solution.y).at(model)
         late = (
             check_residuals(model, near) if solution.converged and not diagnosed else ()
         )

@@ -45,7 +45,7 @@ class Pinned(System):
             return None
 
         size, others = field.size, Rows(A.nodes, A.weights - own)
-        place = sp.eye_array(size, format="csr")[pins].T
+        place = Rows(pins[:, None], np.ones((len(pins), 1))).scipy(size).T
         T = canonical(sp.eye_array(size) - place @ others.scipy(size))
         terms = []
         for basis, (part, first) in zip(bases, field._placed(), strict=True):

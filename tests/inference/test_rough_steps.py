@@ -17,6 +17,8 @@ def test_they_end_at_the_same_exact_maximum(score, monkeypatch):
     exact = cases.quiet_fit(model, y, score)
     wanted = [exact.standard_errors(method) for method in ("auto", "simulation")]
 
+    left_out = exact.model.loo(y)
+
     calls, original = [], taylor._coefficients
     monkeypatch.setattr(taylor, "_COSTLY", 0)
     monkeypatch.setattr(
@@ -25,6 +27,7 @@ def test_they_end_at_the_same_exact_maximum(score, monkeypatch):
     rough = cases.quiet_fit(model, y, score)
     assert rough.converged and len(calls) == 1 < exact.steps
     assert_allclose(cases.flat(rough.params), cases.flat(exact.params), rtol=1e-7)
+    assert_allclose(exact.model.loo(y), left_out, atol=1e-12)
     for method, errors, tolerance in zip(
         ("auto", "simulation"), wanted, (1e-6, 1e-2), strict=True
     ):
