@@ -1,5 +1,6 @@
 """The root-score fit of 121 × 251 nodes × 64 replicates, beside R and the floor."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -10,7 +11,11 @@ SHAPE, LARGE, REPLICATES = (121, 251), (383, 793), 64
 
 
 def fit(
-    shape: tuple[int, ...], replicates: int, repeats: int = 5, **options: Any
+    shape: tuple[int, ...],
+    replicates: int,
+    repeats: int = 5,
+    errors: bool = False,
+    **options: Any,
 ) -> dict:
     """Time `fit` on simulated data."""
     import loosjax as lj
@@ -21,6 +26,10 @@ def fit(
     y, X = simulate.temperatures(shape, replicates)
     model = lj.Direct(lj.Matern(lj.Lattice(*simulate.axes(shape))), X)
     times, result = first_and_compiled(lambda: _fit(model, y, options), repeats)
+    if errors:
+        fitted = functools.partial(lj.fit, model, y, progress=False, **options)
+        both, _ = first_and_compiled(lambda: fitted().standard_errors(), repeats)
+        times["with_errors_s"] = both["compiled_s"]
     return times | result
 
 

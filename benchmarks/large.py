@@ -46,7 +46,7 @@ def fit(folder: Path, chunk: int | None) -> dict:
 
 def run() -> dict:
     """Measure, and form the ratios."""
-    small = isolated(direct.fit, direct.SHAPE, direct.REPLICATES)
+    small = isolated(direct.fit, direct.SHAPE, direct.REPLICATES, 11, True)
     with tempfile.TemporaryDirectory() as name:
         isolated(write, Path(name))
         found = {
@@ -54,10 +54,14 @@ def run() -> dict:
             "streamed": isolated(fit, Path(name), 3),
         }
     values = np.prod(SHAPE) * REPLICATES / (np.prod(direct.SHAPE) * direct.REPLICATES)
-    ratios = {
-        f"{k}: time per value over the small case's": v["fit_s"]
-        / values
-        / small["compiled_s"]
-        for k, v in found.items()
-    }
+    ratios = {}
+    for name, own in found.items():
+        label, both = (
+            f"{name}: time per value over the small case's",
+            own["fit_s"] + own["errors_s"],
+        )
+        ratios[label] = own["fit_s"] / values / small["compiled_s"]
+        ratios[f"{label}, with standard errors"] = (
+            both / values / small["with_errors_s"]
+        )
     return {"small": small, **found, "ratios": ratios}

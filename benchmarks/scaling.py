@@ -70,6 +70,9 @@ def plot(found: dict, path: Path) -> None:
                 "o-",
                 label=kind,
             )
+        ticks = REPLICATES if along == "replicates" else [side**2 for side in SIDES]
+        axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        axes.set_xticks([], minor=True)
         axes.set(xlabel=f"{along} (with {value:,} {other})")
     figure.axes[0].set(ylabel="seconds for a compiled fit")
     figure.axes[0].legend(frameon=False)

@@ -49,6 +49,23 @@ class Host:
         return Host, (self.value,)
 
 
+@jax.tree_util.register_pytree_node_class
+class Scratch:
+    """A place to keep one result on the host. JAX sees nothing here."""
+
+    key: Any = None
+    value: Any = None
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        """No leaves."""
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: Any) -> "Scratch":
+        """An empty one."""
+        return cls()
+
+
 _EMPTY = Host()
 _SMALL = 1_000_000
 """A program on fewer numbers than this takes longer to compile than to run."""

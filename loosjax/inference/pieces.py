@@ -81,7 +81,7 @@ class Pieces:
         holdout: Any,
         placement: Placement,
     ) -> None:
-        self._model, self.data, self._placement = model, data, placement
+        self._model, self.data, self._placement = model._for_pieces(), data, placement
         self._prepare = lambda model, y: prepare(model, y, score, holdout)
         own, devices = placement.share(len(data)), max(len(placement.devices), 1)
         most = placement.chunk or max(_HELD // data.shape[1], 1) * devices
@@ -121,7 +121,8 @@ class Pieces:
         parts, counts = [], np.zeros(2, dtype=int)
         for piece in self._pieces():
             parts.append(to_host(piece.run(function, model, free, score, theta, *rest)))
-            counts += piece.counts
+            if self._counts is None:
+                counts += piece.counts
             del piece  # before the next is read
         if not parts:
             raise NothingScored(

@@ -9,13 +9,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from loosjax.arrays import Array, eigh, is_traced, namespace, to_host
 from loosjax.errors import InputError
 from loosjax.fields.layout import unpack
+from loosjax.host import Scratch
 from loosjax.inference.objective import Score, derivatives
 from loosjax.models.base import Model
 from loosjax.models.prepared import Prepared
@@ -64,21 +64,6 @@ class Box(NamedTuple):
         return (self.lower < x) & (x < self.upper)
 
 
-@jax.tree_util.register_pytree_node_class
-class _Latest:
-    """The last expansion and where it was made. JAX sees nothing here."""
-
-    x: Any = None
-    near: Any = None
-
-    def tree_flatten(self) -> tuple[tuple, None]:
-        return (), None
-
-    @classmethod
-    def tree_unflatten(cls, *_: Any) -> "_Latest":
-        return cls()
-
-
 class Surface(eqx.Module):
     """The mean score as a function of x, where θ = origin + axes @ x."""
 
@@ -93,7 +78,8 @@ class Surface(eqx.Module):
     """All of the data, if it is in pieces. `prepared` is then the pilot sample."""
     rough: bool = eqx.field(static=True, default=False)
     """Whether derivatives come from a rough expansion. Values are always exact."""
-    _latest: _Latest = eqx.field(default_factory=_Latest)
+    _latest: Scratch = eqx.field(default_factory=Scratch)
+    """The last expansion, keyed by where it was made."""
 
     def theta(self, x: Array) -> Array:
         """The parameters on the optimiser's scale."""
@@ -115,19 +101,22 @@ class Surface(eqx.Module):
             return self.prepared.near(self.model_at(x), np.array(self.free))
         latest = self._latest
         own = x[self.model.covariates.shape[-1] :]  # an expansion holds for every β
-        if latest.near is None or not np.abs(own - latest.x).max(initial=0) <= within:
-            latest.near = None  # frees its memory first
+        if (
+            latest.value is None
+            or not np.abs(own - latest.key).max(initial=0) <= within
+        ):
+            latest.value = None  # frees its memory first
             free = np.array(self.free)
-            latest.near = self.prepared.near(self.model_at(x), free, self.rough)
-            latest.x = own
-        return latest.near
+            latest.value = self.prepared.near(self.model_at(x), free, self.rough)
+            latest.key = own
+        return latest.value
 
     def roughened(self) -> "Surface | None":
         """A cheaper surface for the steps far from the maximum, if one would help."""
         traced = is_traced(self.origin, self.prepared)
         if traced or self.pieces is not None or not self.prepared.is_costly:
             return None
-        return dataclasses.replace(self, rough=True, _latest=_Latest())
+        return dataclasses.replace(self, rough=True, _latest=Scratch())
 
     def total(self, function: Any, x: Array, *rest: Any, within: float = 2e-4) -> Any:
         """`function(model, prepared near x, score, θ, *rest)`, summed over all data."""
@@ -157,7 +146,7 @@ class Surface(eqx.Module):
                 "Direct model with a built-in field, and of sites, Dense with "
                 "holdout=Nearest()."
             )
-        return dataclasses.replace(self, prepared=prepared, _latest=_Latest())
+        return dataclasses.replace(self, prepared=prepared, _latest=Scratch())
 
     def at(self, x: Array) -> Point:
         """The mean score with its gradient and Hessian."""

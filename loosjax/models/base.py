@@ -210,6 +210,10 @@ class Model(Parametric):
     def _advice(self, nodes: Array | None = None) -> list[str]:
         return self._field._advice(nodes)
 
+    def _for_pieces(self) -> Self:
+        """A copy that may keep work from one piece of the data for the next."""
+        return self
+
     def _leave_out(self, y: Array, sets: Sets | None = None) -> LeaveOut:
         """Prepare the data. `beta` must have a value; the field need not."""
         return FactoredLeaveOut.build(self, y, sets or Sets.singles(self.size))

@@ -14,7 +14,7 @@ from loosjax.errors import NothingScored
 from loosjax.fields.base import Field
 from loosjax.fields.custom import as_field, survey
 from loosjax.fields.roots import Root
-from loosjax.host import Host, compiled
+from loosjax.host import Host, Scratch, compiled
 from loosjax.models import inputs, start
 from loosjax.models.base import Model
 from loosjax.models.blocks import leave_out_locally
@@ -60,6 +60,8 @@ class Direct(Model):
     subgrid: bool = eqx.field(static=True)
     _eligible: Bool[Array, " nodes"]
     _surveyed: Host
+    _kept: Scratch | None
+    """What the pieces of one data set share."""
 
     def __init__(
         self,
@@ -75,6 +77,7 @@ class Direct(Model):
         self.covariates = inputs.check_covariates(covariates, view.size)
         self.beta = inputs.check_beta(beta, self.covariates.shape[-1])
         self.interior, self.subgrid = bool(interior), bool(subgrid)
+        self._kept = None
         self._eligible = ~view._redundant() & (view._interior() if interior else True)
 
     @property
@@ -102,6 +105,9 @@ class Direct(Model):
 
     def _partition(self, parts: int) -> Array:
         return self._field._partition(parts)
+
+    def _for_pieces(self) -> Self:
+        return self._with({"_kept": Scratch()}) if self.covariates.ndim == 2 else self
 
     def _leave_out(self, y: Array, sets: Sets | None = None) -> LeaveOut:
         if sets is None:
@@ -139,7 +145,7 @@ class Direct(Model):
             y = namespace(self, y).where(missing.T, self._mean(), y)
         if linear is None:
             return GeneralLeaveOut(jnp.asarray(y.T), jnp.asarray(scored))
-        return LinearLeaveOut.build(self, y, scored)
+        return LinearLeaveOut.build(self, y, scored, self._kept)
 
     def _every_prediction(self, y: Array) -> LeaveOut:
         if is_traced(y) or not np.isnan(y).any():

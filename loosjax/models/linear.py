@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from loosjax.arrays import Array, is_traced, on_cpu, to_host
-from loosjax.host import compiled
+from loosjax.host import Scratch, compiled
 from loosjax.models import sums
 from loosjax.models.prepared import LeaveOut, Rule, frozen, quadratic
 from loosjax.sparse.basis import Basis
@@ -56,13 +56,18 @@ class LinearLeaveOut(LeaveOut):
     """Has a `neighbour_sum`, if the terms are Markov."""
 
     @staticmethod
-    def build(model: Any, y: Array, scored: Array) -> "LinearLeaveOut":
-        """Form the products, for data with no NaN."""
+    def build(
+        model: Any, y: Array, scored: Array, kept: Scratch | None
+    ) -> "LinearLeaveOut":
+        """Form the products, for data with no NaN. MX is `kept` for the next call."""
         basis, _ = model._field._linear()
         arguments = basis, model._design(), model._coefficients(), y
         # SciPy is as fast, and spares compiling and a copy of the matrices.
         on_host = on_cpu() and isinstance(basis, Basis) and not is_traced(arguments)
-        My, MX = (_multiply if on_host else _compiled_multiply)(*arguments)
+        known = None if kept is None else kept.value
+        My, MX = (_multiply if on_host else _compiled_multiply)(*arguments, known)
+        if kept is not None and on_host:
+            kept.value = MX
         return LinearLeaveOut(
             y.T,  # a view, which only a user's own score makes JAX copy
             jax.device_put(scored),
@@ -214,10 +219,13 @@ def _weights(weights: Any, model: Any) -> Array:
     return weights(model)
 
 
-def _multiply(basis: Any, X: Array, beta: Array, y: Array) -> tuple[Array, ...]:
+def _multiply(
+    basis: Any, X: Array, beta: Array, y: Array, MX: Any
+) -> tuple[Array, ...]:
     mean = (X @ beta).T
     errors = y.T - mean if is_traced(y, mean) else np.subtract(y.T, mean, order="C")
-    return jax.device_put(basis.apply(errors)), jax.device_put(basis.apply_each(X))
+    My = jax.device_put(basis.apply(errors))
+    return My, jax.device_put(basis.apply_each(X)) if MX is None else MX
 
 
 _compiled_multiply = compiled(_multiply)
