@@ -19,17 +19,22 @@ PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 X, Y = cases.gridded()
 
 
-def test_two_processes_fit_together_and_the_first_speaks(tmp_path):
+@pytest.mark.parametrize("kind", ["netcdf", "zarr"])
+def test_two_processes_fit_together_and_the_first_speaks(tmp_path, kind):
     variables = {
         "t": (("time", "lat", "lon"), Y.reshape(40, 12, 10)),
         "height": (("lat", "lon"), X[:, 1].reshape(12, 10)),
     }
     coordinates = {"lat": cases.AXES[0], "lon": cases.AXES[1]}
-    xr.Dataset(variables, coordinates).to_netcdf(tmp_path / "grid.nc")
+    data, path = xr.Dataset(variables, coordinates), tmp_path / "grid.nc"
+    if kind == "zarr":
+        data.to_zarr(path := path.with_suffix(".zarr"), consolidated=False)
+    else:
+        data.to_netcdf(path)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    command = [sys.executable, "-m", "tests.cli.member", "fit", tmp_path / "grid.nc"]
+    command = [sys.executable, "-m", "tests.cli.member", "fit", path]
     command += ["--formula", "t ~ height", "--json", "-o", tmp_path / "fit"]
     jobs = [
         subprocess.Popen(
