@@ -161,7 +161,8 @@ class Nearest(Holdout):
 
     This approximates leave-one-out at a cost that is linear in the number of sites. It
     is close when the noise is small beside the field, which then screens off the rest.
-    Beyond 5,000 sites, the fitted model predicts from the nearest sites too.
+    Sites that a replicate lacks count among them, so with many gaps ask for more.
+    Beyond 5,000 sites, the fitted model predicts from the nearest observed sites.
     """
 
     count: int = eqx.field(static=True)

@@ -162,6 +162,7 @@ class Result:
         from loosjax.prediction.testing import read_held_out
 
         origin, y = self._problem.origin, self._problem.y
+        noise = True if noise is None else noise
         if origin and (locations is not None or covariates is not None):
             raise InputError(
                 "Put the locations and covariates in the test data's table."

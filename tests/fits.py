@@ -88,12 +88,13 @@ def krige(result, new, subgrid=True):
     both, n = pd.concat([known, new]), len(known)
     year, X = both["year"].to_numpy(), design(both)
     S = covariance(result, both) * (year[:, None] == year)
-    S += result.params["noise_sd"] ** 2 * np.eye(len(both))
+    S += (noise := result.params["noise_sd"] ** 2) * np.eye(len(both))
     weights = np.linalg.solve(S[:n, :n], S[:n, n:]).T
     lever = X[n:] - weights @ X[:n]
     mean = lever @ result.params["beta"] + weights @ known["rain"].to_numpy()
     variance = np.diag(S[n:, n:] - weights @ S[:n, n:])
-    between = unresolved(result, new) - unresolved(result, stations()).mean()
+    in_noise = min(unresolved(result, stations()).mean(), noise)
+    between = unresolved(result, new) - in_noise
     return mean, np.sqrt(variance + subgrid * between.clip(0)), lever
 
 

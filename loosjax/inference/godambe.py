@@ -236,7 +236,7 @@ def _simulated(
         drawn = model.sample(jax.random.fold_in(key, batch), len(missing))
         y = np.where(missing, np.nan, drawn)
         prepared = prepare(model, y, setting.score, setting.holdout)
-        # A rough expansion errs far less than the simulation does.
+        # Rough expansions move a weak fit's errors by a few percent, as the seed does.
         near = prepared.near(model, setting.free, prepared.is_costly)
         arguments = model, near, setting.score, theta
         J += np.asarray(variability(*arguments, axes.T, "replicates"))

@@ -161,9 +161,10 @@ class Model(Parametric):
             )
         if isinstance(noise, bool | np.bool_):
             variance = self._new_noise(own) if noise else np.zeros(())
+            variance = variance + self._unresolved(locations, variance)
         else:
             variance = inputs.check_noise(noise, count, "noise") ** 2
-        variance = variance + self._unresolved(locations)
+            variance = variance + self._unresolved(locations, 0.0)
         return data, targets, X if X.ndim == 3 else X[None], variance
 
     @property
@@ -243,8 +244,11 @@ class Model(Parametric):
     def _require_least_squares(self) -> None:
         """Refuse generalised least squares, if predictions form no products with W."""
 
-    def _unresolved(self, locations: Any) -> Array:
-        """The variance to add between nodes, at locations or the model's own sites."""
+    def _unresolved(self, locations: Any, noise: Any) -> Array:
+        """The variance to add between nodes, at locations or the model's own sites.
+
+        `noise` is the variance of the model's own noise, if that is added too, or 0.
+        """
         return np.zeros(())
 
     def _areas(self) -> Float[Array, " sites"]:

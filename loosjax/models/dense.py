@@ -31,7 +31,8 @@ class Dense(Noisy):
     Equinox module, if it has parameters to estimate. The other arguments are those of
     `Latent`. It needs no mesh, but time grows as the cube of the number of sites, so
     beyond a few thousand use `Latent`, or fit with `holdout=Nearest()`. With `nearest`,
-    `loo` and `predict` use only that many of the nearest sites, at a linear cost.
+    `loo` and `predict` use only that many of the nearest observed sites, at a linear
+    cost. If y is traced, missing sites count among them.
 
     >>> from loosjax import MaternCovariance
     >>> model = Dense(MaternCovariance(2.0, 1.0, nu=0.5), [0.0, 1.0], noise_sd=0)
@@ -108,7 +109,7 @@ class Dense(Noisy):
     def _every_prediction(self, y: Array) -> LeaveOut:
         if self.nearest is None:
             return super()._every_prediction(y)
-        return leave_out_nearest(self, y, self.nearest)
+        return leave_out_nearest(self, y, self.nearest, self._request(y).missing)
 
     def _require_least_squares(self) -> None:
         if self.nearest is not None:
@@ -122,8 +123,7 @@ class Dense(Noisy):
         if self.nearest is not None and request.targets is not None:
             own = request.targets is self.locations
             targets = _require_concrete(self._points() if own else request.targets)
-            ranks = range(1, min(self.nearest, self.size) + 1)
-            return Neighbours(targets, nearest(self._points(), targets, ranks)[1])
+            return Neighbours.of(self._sites.value, targets, self.nearest, request.missing)
         _require_memory(self.size)
         return Explicit(Evaluated(), self.size, request)
 

@@ -170,7 +170,7 @@ class Direct(Model):
             nodes, weights = self._field._locate(locations)
         return Rows.of(nodes, weights), len(nodes)
 
-    def _unresolved(self, locations: Any) -> Array:
+    def _unresolved(self, locations: Any, noise: Any) -> Array:
         if not self.subgrid or locations is None:
             return np.zeros(())
         return self._field._unresolved(locations)

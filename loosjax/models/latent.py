@@ -115,7 +115,7 @@ class Latent(Noisy):
         own = self._sites.value[1], self.size
         return own if locations is None else self._locate(locations)
 
-    def _unresolved(self, locations: Any) -> Array:
+    def _unresolved(self, locations: Any, noise: Any) -> Array:
         if not self.subgrid:
             return np.zeros(())
         lost = self._field._unresolved
@@ -123,8 +123,8 @@ class Latent(Noisy):
         if self._known_noise:
             return variance
         # What is lost at the sites themselves has been fitted as noise already.
-        excess = variance - lost(self.locations).mean()
-        return namespace(excess).maximum(excess, 0.0)
+        xp, at_sites = namespace(variance, noise), lost(self.locations).mean()
+        return xp.maximum(variance - xp.minimum(at_sites, noise), 0.0)
 
     def _system(self, request: Request) -> System:
         field, A = self._field, self._sites.value[1]

@@ -8,29 +8,33 @@ import scipy.sparse as sp
 from jaxtyping import Int
 
 from loosjax.arrays import Array, namespace
-from loosjax.domains.near import nearest
 from loosjax.models.marginal import FactoredLeaveOut, by_site
 from loosjax.sparse.matrices import Pattern, canonical
 from loosjax.systems.neighbours import Neighbours
 from loosjax.systems.replicates import Replicates
 
 
-def leave_out_nearest(model: Any, y: Array, count: int) -> FactoredLeaveOut:
-    """Prepare the data."""
-    points, size = model._points(), model.size
-    own = np.arange(size)
-    _, near = nearest(points, points, range(1, min(count + 1, size) + 1))
-    # Among repeats of a location, a site need not come first in its own list.
-    order = np.argsort(near == own[:, None], axis=1, kind="stable")[:, :-1]
-    near = np.take_along_axis(near, order, axis=1).astype(np.int32)
-    links = sp.coo_array(
-        (np.ones(near.size), (np.repeat(own, near.shape[1]), near.ravel())),
-        (size, size),
+def leave_out_nearest(
+    model: Any, y: Array, count: int, missing: Array | None = None
+) -> FactoredLeaveOut:
+    """Prepare the data. The search for neighbours skips those that are `missing`.
+
+    A fit skips none: its score must be the same when y is traced, as on many devices.
+    """
+    size, own = model.size, np.arange(model.size)
+    system = Neighbours.of(model._points(), None, count, missing)
+    tables = (
+        sp.csr_array(
+            (np.ones(near.size), (np.repeat(own, near.shape[1]), near.ravel())),
+            (size, size),
+        )
+        for near in system.near
     )
-    neighbours = Pattern.of(canonical(links + links.T + sp.eye_array(size)))
+    links = sum(tables, sp.eye_array(size))
+    neighbours = Pattern.of(canonical(links + links.T))
     replicates = Replicates.of(y, model._mean(), model._design())
     filled = namespace(y).where(replicates.observed, y, 0.0).T
-    products = _Products(replicates, own, Neighbours(points, near))
+    products = _Products(replicates, own, system)
     return FactoredLeaveOut(
         filled, replicates.observed.T, model._coefficients(), products, neighbours
     )
@@ -48,8 +52,7 @@ class _Products(eqx.Module):
         return self.system.operations * self.replicates.patterns
 
     def at_sites(self, sites: Array) -> "_Products":
-        own = Neighbours(self.system.targets[sites], self.system.near[sites])
-        return _Products(self.replicates, self.sites[sites], own)
+        return _Products(self.replicates, self.sites[sites], self.system.take(sites))
 
     def __call__(self, model: Any) -> tuple[Array, Array, Array]:
         given, noise = self.system.at(model), model._noise_variance()[self.sites]

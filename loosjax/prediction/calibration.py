@@ -62,4 +62,9 @@ def find_reach(problem: Problem, level: float, calibrate: Any, noise: Any) -> Re
         f"those values need, and not {normal.sds:.2f}. For normal ones, say "
         "calibrate=False (--no-calibrate)."
     )
+    if found > 2 * normal.sds:
+        message += (
+            " So wide a reach points to outliers: see the suspects. If they are "
+            "faults, the normal intervals are the ones for sound values."
+        )
     return Reach(found, (message,))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loosjax.arrays import as_floats
 from loosjax.data.layouts import TableLayout
 from loosjax.data.origin import Origin
 from loosjax.data.reading import read_new
@@ -54,6 +55,8 @@ def read_held_out(
     y[replicate[kept], np.arange(kept.sum())] = values[kept]
     warnings = targets.warnings
     if np.ndim(noise):
+        if np.shape(noise) == kept.shape:  # a row that is not scored needs none
+            noise = np.where(kept, as_floats(noise, "noise"), 0.0)
         noise = check_noise(noise, len(rows), "noise")[kept]
     if not kept.all():
         warnings += (f"{counted((~kept).sum(), 'row')} could not be scored.",)

@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from loosjax.arrays import Array, in_batches
+from loosjax.domains.near import nearest
 from loosjax.sparse.triangular import inverse_factor
 from loosjax.systems.base import Answer, Given, System
 
@@ -15,12 +17,29 @@ class Neighbours(System):
     """Predictions only: there is no W, and zeros stand in for its products."""
 
     targets: Float[Array, "targets axes"]
-    near: Int[Array, "targets count"]
+    near: Int[Array, "patterns targets count"]
+    among: Bool[Array, "patterns sites"]
+    """The sites that each table was chosen from. One table alone serves any gaps."""
+
+    @staticmethod
+    def of(
+        points: Array, targets: Array | None, count: int, missing: Array | None
+    ) -> "Neighbours":
+        """The nearest observed sites. Without targets, each site's nearest others."""
+        missing = np.zeros((1, len(points)), bool) if missing is None else missing
+        among = ~np.array(list({row.tobytes(): row for row in missing}.values()))
+        count = min(count, len(points) - (targets is None))
+        near = np.stack([_search(points, targets, count, row) for row in among])
+        return Neighbours(points if targets is None else targets, near, among)
+
+    def take(self, targets: Array) -> "Neighbours":
+        """For some of the targets."""
+        return Neighbours(self.targets[targets], self.near[:, targets], self.among)
 
     @property
     def operations(self) -> float:
         """A covariance costs about as much as a hundred products."""
-        return 100.0 * self.near.size * self.near.shape[1]
+        return 100.0 * len(self.targets) * self.near.shape[2] ** 2
 
     def at(self, model: Any) -> Given:
         """Nothing is shared."""
@@ -38,11 +57,29 @@ class Neighbours(System):
                 mean = (weights[:, None] * columns[near]).sum(axis=0)
                 return mean, field(here, here) - (weights * cross).sum()
 
-            items = self.targets, self.near
-            mean, variance = in_batches(one, items, self.near.shape[1] ** 2)
+            table = self.near[0]
+            if len(self.near) > 1:
+                same = (observed == self.among).all(axis=1)
+                table = jnp.asarray(self.near)[same.argmax()]
+            items = self.targets, table
+            mean, variance = in_batches(one, items, table.shape[1] ** 2)
             return Answer(jnp.zeros_like(columns), mean=mean, variance=variance)
 
         return given
+
+
+def _search(points: Array, targets: Array | None, count: int, among: Array) -> Array:
+    """A table of neighbours. If too few are observed, a missing site fills it."""
+    queries, sites = points if targets is None else targets, np.flatnonzero(among)
+    width = count + (targets is None)
+    near = np.full((len(queries), width), among.argmin(), dtype=np.int32)
+    if found := min(width, len(sites)):
+        near[:, :found] = sites[nearest(points[sites], queries, range(1, found + 1))[1]]
+    if targets is not None:
+        return near
+    # Among repeats of a location, a site need not come first in its own list.
+    order = np.argsort(near == np.arange(len(near))[:, None], axis=1, kind="stable")
+    return np.take_along_axis(near, order[:, :-1], axis=1)
 
 
 def _solve(A: Array, b: Array) -> Array:

@@ -78,3 +78,20 @@ def test_many_sites_are_summarised_and_predicted_from_the_nearest(
     assert_allclose(found[["mean", "sd"]].iloc[0], expected, atol=1e-10)
     with pytest.raises(lj.InputError, match="least squares"):
         result.model.predict(y, beta_uncertainty=True)
+
+
+@pytest.mark.parametrize("gaps", ["few", "many"])
+def test_predictions_look_past_the_gaps_for_their_neighbours(gaps):
+    model, y = build("dense", THETA)._with({"nearest": 8}), data("dense", gaps)
+    mean, covariance = marginal("dense", THETA)
+    left_out, filled = np.array(model.loo(y)), np.array(model.predict(y))
+    for replicate, site in np.ndindex(y.shape):
+        distances = np.linalg.norm(SITES - SITES[site], axis=1)
+        distances[np.isnan(y[replicate]) | (np.arange(40) == site)] = np.inf
+        last, following = np.sort(distances)[7:9]
+        if last == following < np.inf:
+            continue  # either of two repeats may be the eighth
+        near = np.isfinite(distances) & (distances <= last)
+        expected = oracles.condition(covariance, mean, y[replicate], site, near)
+        found = filled if np.isnan(y[replicate, site]) else left_out
+        assert_allclose(found[:, replicate, site], expected, atol=1e-10)

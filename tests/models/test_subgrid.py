@@ -73,3 +73,11 @@ def test_predictions_of_a_true_matern_field_are_calibrated():
         mean, sd = model.predict(y[:, :200], points[200:])
         spread[subgrid] = np.std((y[:, 200:] - mean) / sd)
     assert abs(spread[True] - 1) < 0.07 and spread[False] > 1.15
+
+
+@pytest.mark.parametrize(("noise", "added"), [(False, 0.0), (0.2, 0.04)])
+def test_without_the_models_own_noise_all_of_it_is_added(noise, added):
+    field, y = lj.Matern(GRID, **SIZES), np.arange(6.0)
+    plain = lj.Latent(field, POINTS, noise_sd=2.0).predict(y, noise=False)[1]
+    _, sd = lj.Latent(field, POINTS, noise_sd=2.0, subgrid=True).predict(y, noise=noise)
+    assert_allclose(sd**2, plain**2 + expected() + added, atol=1e-10)

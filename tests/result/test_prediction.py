@@ -15,7 +15,8 @@ def test_each_row_is_predicted_in_its_own_replicate():
     expected = [mean, sd, *scipy.stats.norm(mean, sd).interval(0.5)]
     assert_allclose(found.iloc[:, -4:].T, expected, rtol=1e-8)
     field = result.predict(new, noise=False)["sd"]
-    assert_allclose(field**2, sd**2 - result.params["noise_sd"] ** 2, rtol=1e-8)
+    on_mesh = fits.krige(result, new, False)[1] ** 2 - result.params["noise_sd"] ** 2
+    assert_allclose(field**2, on_mesh + fits.unresolved(result, new), rtol=1e-8)
 
 
 def test_the_coefficients_uncertainty_is_added_on_request():
