@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from loosjax.arrays import Array, in_batches
@@ -24,17 +25,17 @@ class Source(eqx.Module):
     """The field's covariance, without the noise."""
 
     @abc.abstractmethod
-    def at(self, model: Any) -> Callable[[Any], Array]:
-        """A function from some of the sites to the covariance between them."""
+    def at(self, model: Any) -> tuple[Callable[[Any], Array], Array | None]:
+        """A function from some sites to their covariance less hhᵀ; and h, if any."""
 
 
 class Evaluated(Source):
     """From a covariance function."""
 
-    def at(self, model: Any) -> Callable[[Any], Array]:
+    def at(self, model: Any) -> tuple[Callable[[Any], Array], None]:
         """At every pair of their locations."""
         points = jnp.asarray(model.locations)
-        return lambda sites: model._field._matrix(points[sites], points[sites])
+        return lambda sites: model._field._matrix(points[sites], points[sites]), None
 
 
 class Projected(Source):
@@ -44,10 +45,19 @@ class Projected(Source):
     rotated: Float[Array, "nodes sites"]
     """Aᵀ, passed through `root.rotate`."""
 
-    def at(self, model: Any) -> Callable[[Any], Array]:
-        """From the root of Q⁻¹."""
+    def at(self, model: Any) -> tuple[Callable[[Any], Array], Array]:
+        """From the root of Q⁻¹.
+
+        At a long range one column, all but constant, dwarfs the rest and would round
+        away their digits. So only as much of it stays as keeps the matrix invertible.
+        """
         half = self.root.half(model._field, self.rotated).T
-        return lambda sites: half[sites] @ half[sites].T
+        sizes = lax.stop_gradient((half**2).sum(axis=0))
+        top = jnp.arange(len(sizes)) == sizes.argmax()
+        stays = jnp.clip(sizes.sum(where=~top) / sizes.sum(), 1e-12, 1.0)
+        rest = half * jnp.where(top, stays**0.5, 1.0)
+        h = half[:, sizes.argmax()] * (1 - stays) ** 0.5
+        return lambda sites: rest[sites] @ rest[sites].T, h
 
 
 class Explicit(System):
@@ -86,10 +96,10 @@ class Explicit(System):
 
     def at(self, model: Any) -> Given:
         """Σ is shared, and so is its inverse if gaps are deleted from it."""
-        among, noise = self.source.at(model), model._noise_variance()
+        (among, h), noise = self.source.at(model), model._noise_variance()
         whole = None if self.apart else among(slice(None)) + jnp.diag(noise)
         if self.deleted:
-            return self._deleting(whole)
+            return self._deleting(whole, h)
 
         def block(sites: Array) -> Array:
             if whole is None:
@@ -103,6 +113,7 @@ class Explicit(System):
                 R = R[:, jnp.cumsum(observed) - 1] * observed
             else:
                 R, determinant = _whitener(whole, observed)
+            R, determinant = _widened(R, determinant, h)
             white, blocks = R @ columns, self._blocks(R)
             answer = Answer(product(R, white), blocks, determinant)
             if self.targets is None:
@@ -112,9 +123,10 @@ class Explicit(System):
 
         return given
 
-    def _deleting(self, covariance: Array) -> Given:
+    def _deleting(self, covariance: Array, h: Array | None) -> Given:
         R = inverse_factor(covariance)
-        W, whole, blocks = product(R, R), log_determinant(R), self._blocks(R)
+        R, whole = _widened(R, log_determinant(R), h)
+        W, blocks = product(R, R), self._blocks(R)
 
         def given(observed: Array, columns: Array) -> Answer:
             gaps, real = _listed(~observed, self.deleted)
@@ -154,6 +166,15 @@ def _whitener(covariance: Array, observed: Array) -> tuple[Array, Array]:
     block = covariance * jnp.outer(observed, observed) + jnp.diag(1.0 - observed)
     R = inverse_factor(block)
     return R * observed, log_determinant(R)
+
+
+def _widened(R: Array, determinant: Array, h: Array | None) -> tuple[Array, Array]:
+    """Those of `_whitener` once hhᵀ is added to the covariance (Sherman–Morrison)."""
+    if h is None:
+        return R, determinant
+    v = R @ h
+    root = jnp.sqrt(1 + v @ v)
+    return R - jnp.outer(v / (root + root**2), v @ R), determinant + 2 * jnp.log(root)
 
 
 def _listed(mask: Array, size: int) -> tuple[Array, Array]:

@@ -117,3 +117,14 @@ FIELD = lj.Matern(GRID, 1.0, 1.0)
 def test_bad_input(attempt, message):
     with pytest.raises(lj.InputError, match=message):
         attempt()
+
+
+def test_a_range_far_beyond_the_data_costs_no_digits():
+    # The level then has nearly all of the variance, and leave-one-out barely sees it.
+    grid, rng = lj.Lattice(*cases.AXES), np.random.default_rng(0)
+    points, y = rng.uniform(0, 4.5, (30, 2)), rng.normal(size=30)
+    field = lj.Matern(grid, kappa=1e-3, tau=1.0)
+    A, Q = oracles.bilinear(cases.AXES, points), oracles.dense(field.precision())
+    W = 4 * np.eye(30) - 16 * A @ np.linalg.solve(Q + 4 * A.T @ A, A.T)
+    expected = y - W @ y / W.diagonal(), W.diagonal() ** -0.5
+    assert_allclose(lj.Latent(field, points, noise_sd=0.5).loo(y), expected, atol=1e-10)
