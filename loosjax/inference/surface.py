@@ -142,9 +142,9 @@ class Surface(eqx.Module):
         if prepared is None:
             raise InputError(
                 f"A subset of the {kind} costs as much as all of them here, since they "
-                "share a factorisation or a product. Subsets suit leave-one-out on a "
-                "Direct model with a built-in field, and of sites, Dense with "
-                "holdout=Nearest()."
+                "share a factorisation or a product. Use the default optimiser. "
+                "Subsets suit leave-one-out on a Direct model with a built-in field; "
+                "subsets of sites also suit Dense with holdout=Nearest()."
             )
         return dataclasses.replace(self, prepared=prepared, _latest=Scratch())
 

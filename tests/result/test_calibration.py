@@ -63,3 +63,12 @@ def test_what_cannot_be_calibrated_is_refused():
         result.evaluate(calibrate=True)
     with pytest.raises(lj.InputError, match="True or False"):
         result.predict(POINTS[40:], calibrate="yes")
+
+
+def test_intervals_that_outliers_would_stretch_point_to_the_suspects():
+    result, _ = fitted(False)
+    y = np.array(result._problem.y)
+    y[np.random.default_rng(2).random(y.shape) < 0.08] += 30
+    robust = cases.quiet_fit(result.model, y, "rcrps")
+    with pytest.warns(lj.FitWarning, match="points to outliers"):
+        robust.predict(POINTS[40:])

@@ -105,3 +105,10 @@ def test_a_fit_of_arrays_predicts_at_locations_and_on_a_raster():
 def test_requests_that_cannot_work_are_refused(options, cause):
     with pytest.raises(lj.InputError, match=cause):
         fits.of_stations().predict(**options)
+
+
+def test_a_test_row_that_is_not_scored_needs_no_noise():
+    result, new = fits.of_stations(), fits.places().assign(rain=[5, np.nan, 4, 6])
+    found = fits.quietly(result.evaluate, new, noise=[0.5, np.nan, 0.5, 0.5])
+    assert found == pytest.approx(result.evaluate(new.dropna(), noise=0.5))
+    assert result.evaluate(noise=None) == result.evaluate()
