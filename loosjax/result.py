@@ -13,6 +13,7 @@ import numpy as np
 
 from loosjax.data.problem import Problem
 from loosjax.errors import FitWarning, InputError
+from loosjax.fields.base import spell
 from loosjax.inference.evaluation import measure, predictions
 from loosjax.inference.influence import influence
 from loosjax.inference.uncertainty import Uncertainty, WaldTest
@@ -244,12 +245,7 @@ class Result:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        with np.printoptions(precision=5):
-            values = (
-                f"{name}={value if np.ndim(value) else format(value, '.5g')}"
-                for name, value in self.params.items()
-            )
-            return f"Result({', '.join(values)}; {state}; see .summary())"
+        return f"Result({spell(self.params)}; {state}; see .summary())"
 
     def _repr_html_(self) -> str | None:
         return self.summary().html

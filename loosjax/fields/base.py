@@ -78,6 +78,17 @@ class Parameter(NamedTuple):
         return value if self.positive else 1.0
 
 
+def spell(values: Mapping[str, Any]) -> str:
+    """Named values to five digits, on one line."""
+
+    def one(value: Any) -> str:
+        if np.ndim(value):
+            return f"[{', '.join(map(one, value))}]"
+        return "?" if value is None else format(float(value), ".5g")
+
+    return ", ".join(f"{name}={one(value)}" for name, value in values.items())
+
+
 class Parametric(eqx.Module):
     """Something with named parameters: a field or a model."""
 
@@ -89,6 +100,17 @@ class Parametric(eqx.Module):
             if name[0] == "_":
                 return object.__getattribute__(self, name)
             return eqx.Module.__getattribute__(self, name)
+
+    def __repr__(self) -> str:
+        try:
+            values = spell({name: p.value for name, p in self._parameters().items()})
+            return f"<{type(self).__name__}: {self._describe()}; {values}>"
+        except Exception:
+            return eqx.tree_pformat(self)  # JAX has put other things in the leaves
+
+    @abc.abstractmethod
+    def _describe(self) -> str:
+        """A phrase for the summary."""
 
     @abc.abstractmethod
     def _parameters(self) -> dict[str, Parameter]:
@@ -175,10 +197,6 @@ class Field(Parametric):
     @abc.abstractmethod
     def precision(self) -> BCOO:
         """The sparse, symmetric, positive definite precision matrix Q."""
-
-    @abc.abstractmethod
-    def _describe(self) -> str:
-        """A phrase for the summary."""
 
     def _entries(self) -> Float[Array, " entries"]:
         """Q's values, in the order of `_positions`."""

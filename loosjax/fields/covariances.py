@@ -30,10 +30,6 @@ class Covariance(Parametric):
     def __call__(self, a: Array, b: Array) -> Float[Array, ""]:
         """The covariance between the field at two points."""
 
-    @abc.abstractmethod
-    def _describe(self) -> str:
-        """A phrase for the summary."""
-
     def _matrix(self, a: Array, b: Array) -> Float[Array, "rows columns"]:
         """The covariance between two sets of points."""
         return jax.vmap(jax.vmap(self, (None, 0)), (0, None))(a, b)

@@ -173,10 +173,6 @@ class Model(Parametric):
         """The field, as a `Parametric`."""
 
     @abc.abstractmethod
-    def _describe(self) -> str:
-        """A phrase for the summary."""
-
-    @abc.abstractmethod
     def _system(self, request: Request) -> System:
         """The linear algebra for a request, planned on the host."""
 

@@ -26,8 +26,8 @@ class Neighbours(System):
         points: Array, targets: Array | None, count: int, missing: Array | None
     ) -> "Neighbours":
         """The nearest observed sites. Without targets, each site's nearest others."""
-        missing = np.zeros((1, len(points)), bool) if missing is None else missing
-        among = ~np.array(list({row.tobytes(): row for row in missing}.values()))
+        gaps = np.zeros((1, len(points)), bool) if missing is None else missing
+        among = ~np.array(list({row.tobytes(): row for row in gaps}.values()))
         count = min(count, len(points) - (targets is None))
         near = np.stack([_search(points, targets, count, row) for row in among])
         return Neighbours(points if targets is None else targets, near, among)

@@ -124,7 +124,7 @@ def test_eigenvalues_match_closed_forms():
         (sp.kronsum(path(60), path(60)), -2 * a, 2 * a),
         (queen, -(a**2), a**2 + 2 * a),
         (path(5000), -b, b),  # too slow for Lanczos alone
-        (sp.block_diag([1 - np.eye(3)] * 200), -1, 2),  # which ends in two steps
+        (sp.kron(sp.eye_array(200), 1 - np.eye(3)), -1, 2),  # which ends in two steps
     ):
         found = Graph(matrix)._extreme_eigenvalues(False)
         assert 0 <= low - found[0] < 1e-8 and 0 <= found[1] - high < 1e-8

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import loosjax as lj
 from loosjax.inference import pieces
-from tests import cases
+from tests import cases, fits
 from tests.models.test_exactness import NEW, THETA, build, covariates, data
 
 X, Y = cases.gridded(replicates=41)
@@ -63,7 +63,8 @@ def test_two_devices_share_the_nodes_of_one_field():
 def test_two_devices_share_a_latent_likelihood_with_different_gaps():
     model, y = build("latent", THETA), data("latent", "few")[:3]
     one, two = (
-        lj.godambe(model, y, "likelihood", device=d).K for d in (None, "cpu:0,1")
+        fits.quietly(lj.godambe, model, y, "likelihood", device=d).K  # not at a maximum
+        for d in (None, "cpu:0,1")
     )
     assert_allclose(two, one, rtol=1e-8)
 

@@ -128,3 +128,10 @@ def test_a_range_far_beyond_the_data_costs_no_digits():
     W = 4 * np.eye(30) - 16 * A @ np.linalg.solve(Q + 4 * A.T @ A, A.T)
     expected = y - W @ y / W.diagonal(), W.diagonal() ** -0.5
     assert_allclose(lj.Latent(field, points, noise_sd=0.5).loo(y), expected, atol=1e-10)
+
+
+def test_a_model_shows_what_it_is_and_its_values():
+    model = lj.Dense(lj.MaternCovariance(2.0, 1 / 3), SITES, covariates(SITES), [1, 2])
+    assert repr(model).startswith("<Dense: Matérn")
+    assert repr(model).endswith("; beta=[1, 2], range=2, sd=0.33333, noise_sd=?>")
+    assert repr(jax.eval_shape(lambda model: model, model)).startswith("Dense(")
