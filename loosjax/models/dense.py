@@ -123,9 +123,7 @@ class Dense(Noisy):
         if self.nearest is not None and request.targets is not None:
             own = request.targets is self.locations
             targets = _require_concrete(self._points() if own else request.targets)
-            return Neighbours.of(
-                self._sites.value, targets, self.nearest, request.missing
-            )
+            return Neighbours.of(self._points(), targets, self.nearest, request.missing)
         _require_memory(self.size)
         return Explicit(Evaluated(), self.size, request)
 

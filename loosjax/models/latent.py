@@ -123,7 +123,8 @@ class Latent(Noisy):
         if self._known_noise:
             return variance
         # What is lost at the sites themselves has been fitted as noise already.
-        xp, at_sites = namespace(variance, noise), lost(self.locations).mean()
+        at_sites = (variance if locations is None else lost(self.locations)).mean()
+        xp = namespace(variance, noise)
         return xp.maximum(variance - xp.minimum(at_sites, noise), 0.0)
 
     def _system(self, request: Request) -> System:

@@ -21,23 +21,23 @@ def leave_out_nearest(
 
     A fit skips none: its score must be the same when y is traced, as on many devices.
     """
-    size, own = model.size, np.arange(model.size)
     system = Neighbours.of(model._points(), None, count, missing)
-    tables = (
-        sp.csr_array(
-            (np.ones(near.size), (np.repeat(own, near.shape[1]), near.ravel())),
-            (size, size),
-        )
-        for near in system.near
-    )
-    links = sum(tables, sp.eye_array(size))
-    neighbours = Pattern.of(canonical(links + links.T))
+    # Only a fit's standard errors use the links.
+    neighbours = _links(system.near[0]) if missing is None else None
     replicates = Replicates.of(y, model._mean(), model._design())
     filled = namespace(y).where(replicates.observed, y, 0.0).T
-    products = _Products(replicates, own, system)
+    products = _Products(replicates, np.arange(model.size), system)
     return FactoredLeaveOut(
         filled, replicates.observed.T, model._coefficients(), products, neighbours
     )
+
+
+def _links(near: Array) -> Pattern:
+    """The pairs of sites of which either is near the other, or itself."""
+    size, count = near.shape
+    entries = np.ones(near.size), (np.arange(size).repeat(count), near.ravel())
+    links = sp.coo_array(entries, (size, size))
+    return Pattern.of(canonical(links + links.T + sp.eye_array(size)))
 
 
 class _Products(eqx.Module):

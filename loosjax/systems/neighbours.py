@@ -11,6 +11,7 @@ from loosjax.arrays import Array, in_batches
 from loosjax.domains.near import nearest
 from loosjax.sparse.triangular import inverse_factor
 from loosjax.systems.base import Answer, Given, System
+from loosjax.systems.replicates import by_pattern
 
 
 class Neighbours(System):
@@ -27,7 +28,7 @@ class Neighbours(System):
     ) -> "Neighbours":
         """The nearest observed sites. Without targets, each site's nearest others."""
         gaps = np.zeros((1, len(points)), bool) if missing is None else missing
-        among = ~np.array(list({row.tobytes(): row for row in gaps}.values()))
+        among = ~gaps[[same[0] for same in by_pattern(gaps)]]
         count = min(count, len(points) - (targets is None))
         near = np.stack([_search(points, targets, count, row) for row in among])
         return Neighbours(points if targets is None else targets, near, among)

@@ -95,7 +95,15 @@ def any_in_batch(flag: Array) -> Array:
 
 def count_patterns(missing: Bool[Array, "replicates sites"]) -> int:
     """How many different patterns of gaps there are."""
-    return len({row.tobytes() for row in np.packbits(missing, axis=1)})
+    return len(by_pattern(missing))
+
+
+def by_pattern(mask: Bool[Array, "replicates sites"]) -> list[list[int]]:
+    """The replicates that share each pattern, in order of first appearance."""
+    alike: dict[bytes, list[int]] = {}
+    for replicate, row in enumerate(np.packbits(mask, axis=1)):
+        alike.setdefault(row.tobytes(), []).append(replicate)
+    return list(alike.values())
 
 
 def _apply(function: Linear, observed: Array, errors: Array, design: Array) -> Any:
@@ -108,11 +116,9 @@ def _apply(function: Linear, observed: Array, errors: Array, design: Array) -> A
 
 
 def _group(observed: Array) -> tuple[Array, Array]:
-    alike: dict[bytes, list[int]] = {}
-    for replicate, row in enumerate(np.packbits(observed, axis=1)):
-        alike.setdefault(row.tobytes(), []).append(replicate)
+    alike = by_pattern(observed)
     width = -(-len(observed) // len(alike))  # at most twice the groups, and the columns
     groups = np.concatenate(
-        [np.pad(same, (0, -len(same) % width), "edge") for same in alike.values()]
+        [np.pad(same, (0, -len(same) % width), "edge") for same in alike]
     )
     return groups.reshape(-1, width), np.unique(groups, return_index=True)[1]
