@@ -15,6 +15,7 @@ from loosjax.fields.fractional import FractionalMatern
 from loosjax.fields.matern import Matern
 from loosjax.fields.separable import AR1, Replicated
 from loosjax.fields.sums import Sum
+from loosjax.fields.two_ranges import TwoRangeMatern
 from loosjax.fitting import fit, fit_formula
 from loosjax.holdouts import Blocks, Buffer, Groups, Nearest
 from loosjax.inference.estimate import estimator
@@ -54,6 +55,7 @@ __all__ = [
     "SphereMesh",
     "Subsets",
     "Sum",
+    "TwoRangeMatern",
     "compare",
     "estimator",
     "evaluate",

@@ -1,7 +1,8 @@
-"""The exception and the warning that loosjax raises."""
+"""The exception and the warning that loosjax raises, and the notes that it does not."""
 
 import difflib
 from collections.abc import Iterable
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -14,6 +15,13 @@ class NothingScored(InputError):
 
 class FitWarning(UserWarning):
     """A fit that needs the user's attention. The same text is in `result.warnings`."""
+
+
+class Advice(NamedTuple):
+    """Warnings are for what the user must act on. Notes are for the rest."""
+
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:

@@ -1,9 +1,10 @@
 """`fit` and `fit_formula`: from the user's arguments to a `Result`."""
 
 import dataclasses
+import os
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -11,8 +12,9 @@ from loosjax.data.problem import Problem
 from loosjax.errors import FitWarning
 from loosjax.inference.estimate import fit_eagerly
 from loosjax.inference.placement import Placement
-from loosjax.inference.solve import Plan
+from loosjax.inference.solve import Plan, Solution
 from loosjax.inference.streams import Stream
+from loosjax.long_range.procedure import fit_and_check
 from loosjax.models.base import Model
 from loosjax.report.outcome import conclude
 from loosjax.report.progress import Reporter
@@ -75,7 +77,7 @@ def fit(
     placement = Placement.of(device, chunk, distributed)
     lazy = Stream.of(y, model) if placement.is_lazy else None
     problem = Problem.of_arrays(model, lazy or y, holdout)
-    return _run(problem, plan, progress, placement, checkpoint)
+    return _run(problem, plan, False, progress, placement, checkpoint)
 
 
 def fit_formula(
@@ -91,6 +93,7 @@ def fit_formula(
     anisotropic: bool = False,
     sphere: bool = False,
     two_scales: bool = False,
+    long_range: bool | Literal["auto"] = "auto",
     time: str | None = None,
     neighbours: Any = None,
     form: str | None = None,
@@ -137,6 +140,10 @@ def fit_formula(
         anisotropic: Whether the range depends on the direction.
         sphere: Whether distances are on the globe, in kilometres.
         two_scales: Whether to add a long-range field, on a coarser domain.
+        long_range: Whether to refit what a score cannot see: a second, long range from
+            the variogram, and the coefficients of slowly varying covariates from means
+            over blocks. "auto" does if the fit fails its check at long distances,
+            unless the score is the likelihood. False only warns of a failure.
         time: How the replicates are linked: "ar1", "diffusion", or "shared" for a
             pattern that all have. By default they are independent.
         neighbours: For a `CAR` on the areas in column `id`: a GAL file, an edge list (a
@@ -193,12 +200,13 @@ def fit_formula(
     plan = Plan.of(
         problem.model, score, optimizer, names, bounds, c, max_steps, problem.holdout
     )
-    return _run(problem, plan, progress, placement, checkpoint)
+    return _run(problem, plan, long_range, progress, placement, checkpoint)
 
 
 def _run(
     problem: Problem,
     plan: Plan,
+    long_range: Any,
     progress: bool | None,
     placement: Placement,
     checkpoint: Any,
@@ -209,10 +217,17 @@ def _run(
         model, notes = plan.holdout._suit(problem.model)
         notes = (*problem.notes, *notes)
         problem = dataclasses.replace(problem, model=model, notes=notes)
-    arguments = problem.model, problem.y, plan, problem.names, Reporter(progress)
-    solution = fit_eagerly(*arguments, placement, checkpoint)
+    y, reporter = problem.y, Reporter(progress)
+
+    def solve(model: Model, plan: Plan) -> Solution:
+        path = checkpoint
+        if path is not None and plan.supplied is not None:
+            path = f"{os.fspath(path)}.long"
+        return fit_eagerly(model, y, plan, problem.names, reporter, placement, path)
+
+    ending = fit_and_check(problem.model, y, plan, solve, long_range, placement)
     with placement.active():
-        result = Result(*conclude(problem, plan, solution, placement))
+        result = Result(*conclude(problem, ending, placement))
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=3)
     return result

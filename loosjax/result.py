@@ -4,6 +4,7 @@ Methods import what they need when they are called: pandas, xarray and matplotli
 slow to import, and a fit of arrays needs none of them.
 """
 
+import functools
 import os
 import warnings
 from collections.abc import Iterable, Sequence
@@ -17,6 +18,7 @@ from loosjax.fields.base import spell
 from loosjax.inference.evaluation import measure, predictions
 from loosjax.inference.influence import influence
 from loosjax.inference.uncertainty import Uncertainty, WaldTest
+from loosjax.long_range.check import Check, check_model, first_replicates
 from loosjax.report import estimates
 from loosjax.report.findings import Findings, intervals
 from loosjax.report.levels import check_level
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from loosjax.prediction.calibration import Calibration
     from loosjax.prediction.predict import Prediction
 
 Path = str | os.PathLike[str]
@@ -116,10 +119,9 @@ class Result:
                 A number is the new observations' noise sd. The default is True, unless
                 the fit's noise was known site by site.
             beta_uncertainty: Whether `sd` includes that of the coefficients.
-            calibrate: Whether `lower` and `upper` follow the leave-one-out residuals,
-                and not the normal distribution. By default they do, with a warning, for
-                new noisy observations whose normal intervals would clearly miss
-                `level`.
+            calibrate: Whether `sd`, `lower` and `upper` follow the errors of observed
+                values that are hidden at the same distance from the data. By default
+                they do where the model's own would miss, and `attrs["notes"]` says so.
             reading: `coords`, `select`, and the file options of `fit_formula`.
         """
         found = self._predict(
@@ -135,7 +137,10 @@ class Result:
         )
         _warn(found.warnings)
         is_table = self._problem.origin is None and grid is None
-        return found.stack() if is_table else found.attach()
+        predicted = found.stack() if is_table else found.attach()
+        if found.notes:
+            predicted.attrs["notes"] = " ".join(found.notes)
+        return predicted
 
     def evaluate(
         self,
@@ -159,11 +164,11 @@ class Result:
         data are those of `predict`, with its `noise` and `calibrate`.
         """
         from loosjax.data.views import as_seen
-        from loosjax.prediction.calibration import find_reach
+        from loosjax.prediction.calibration import Wanted
         from loosjax.prediction.testing import read_held_out
 
         origin, y = self._problem.origin, self._problem.y
-        noise = True if noise is None else noise
+        noise, places = True if noise is None else noise, locations
         if origin and (locations is not None or covariates is not None):
             raise InputError(
                 "Put the locations and covariates in the test data's table."
@@ -172,6 +177,7 @@ class Result:
             held = read_held_out(origin, test_data, noise, reading)
             test_data, locations, covariates, noise, messages = held
             _warn(messages)
+            places = locations
             if (seen := as_seen(self._problem).model) is not self.model:
                 view: Any = seen
                 locations = view.at_times(np.isnan(test_data).argmin(axis=0), locations)
@@ -188,13 +194,34 @@ class Result:
                 "Intervals that are calibrated on the data cover it by construction. "
                 "Give test data, or leave out calibrate."
             )
-        level, wanted = check_level(level), False if test_data is None else calibrate
-        found = predictions(
+        level, calibrate = check_level(level), False if test_data is None else calibrate
+        self._calibration.require(level, calibrate)
+        truth, mean, sd = predictions(
             self.model, y, test_data, locations, covariates, holdout, noise
         )
-        reach = find_reach(self._problem, level, wanted, noise)
-        _warn(reach.warnings)
-        return measure(*found, score, c, level, reach.sds)
+        replicates = np.arange(len(self._problem.y))[:, None]
+        wanted = Wanted(np.where(np.isnan(truth), np.nan, sd), replicates, places)
+        sd, reach, advice = self._calibration.intervals(wanted, level, calibrate, noise)
+        _warn(advice.warnings)
+        return measure(truth, mean, sd, score, c, level, reach)
+
+    def variogram(self) -> "pd.DataFrame":
+        """The check of long distances: the data's variogram beside the model's.
+
+        Each row is a class of `pairs` of values that lie about `distance` apart in one
+        replicate. `empirical` is half their robust mean squared difference, less the
+        fitted mean. It should lie between `lower` and `upper`, around the `model`'s.
+        `attrs` says whether the score's own fit `failed`, and what was `refitted`.
+        """
+        if (variogram := self._check.variogram) is None:
+            raise InputError(
+                "No variogram can be formed. It needs a few dozen sites that are the "
+                "same at every time; and for a field that is not a stationary Matérn "
+                "one, at most 100,000. Judge the fit with evaluate(holdout=...)."
+            )
+        frame = variogram.to_frame()
+        frame.attrs = {"failed": self._check.failed, "refitted": self._check.refitted}
+        return frame
 
     def suspects(self, count: int = 10) -> "pd.DataFrame":
         """Up to `count` likely outliers, worst first.
@@ -257,7 +284,19 @@ class Result:
 
     def _findings(self, method: str = "auto") -> Findings:
         found, checks = self._details.uncertainty(method), self._details.checks()
-        return Findings(self._problem, self._outcome, found, checks)
+        return Findings(self._problem, self._outcome, found, checks, self._check)
+
+    @functools.cached_property
+    def _check(self) -> Check:
+        """That of the long distances. One that needs draws waits until it is wanted."""
+        problem = self._problem
+        return problem.check or check_model(*first_replicates(self.model, problem.y))
+
+    @functools.cached_property
+    def _calibration(self) -> "Calibration":
+        from loosjax.prediction.calibration import Calibration
+
+        return Calibration(self._problem)
 
     def _predict(self, new_data: Any, of_beta: bool, **options: Any) -> "Prediction":
         from loosjax.prediction.predict import predict
@@ -272,7 +311,8 @@ class Result:
                 "that of generalised least squares (universal kriging)."
             )
             _warn([message], depth=2)
-        return predict(self._problem, new_data, beta_uncertainty=covariance, **options)
+        fit = self._problem, self._calibration
+        return predict(*fit, new_data, beta_uncertainty=covariance, **options)
 
 
 def load(path: Path) -> Result:

@@ -105,3 +105,17 @@ def regression(
     residuals = xp.where(weight > 0, y - X @ beta, 0.0)
     area = area * ~xp.isnan(y)
     return beta, xp.sqrt(area @ (weight * residuals) ** 2 / area.sum())
+
+
+def mean_square(values: Float[np.ndarray, " count"]) -> float:
+    """Huber's estimate of the mean square of values that are centred, on the host.
+
+    Each value counts for at most 2.5 sds. Exact zeros count, but do not set that limit.
+    """
+    squares = values[values != 0] ** 2
+    if not len(squares):
+        return 0.0
+    found = np.median(squares) / 0.454936
+    for _ in range(5):
+        found = np.minimum(squares, 2.5**2 * found).mean() / 0.977560
+    return float(found * len(squares) / len(values))

@@ -138,6 +138,11 @@ def _model(command: Parser) -> None:
     add("--anisotropic", **switch, help="let the range depend on the direction")
     add("--sphere", **switch, help="distances on the globe, in kilometres")
     add("--two-scales", **switch, help="add a long-range field on a coarser domain")
+    add(
+        "--long-range",
+        action=argparse.BooleanOptionalAction,
+        help="refit the long distances (default: if the fit fails their check)",
+    )
     add("--time", metavar="KIND", help="link the replicates: ar1, diffusion or shared")
     add("--neighbours", metavar="FILE", help="a GAL file or edge list, for a CAR field")
     add("--form", help="of the CAR field: plain (default), weighted or leroux")
@@ -205,7 +210,7 @@ def _predict(command: Parser) -> None:
     add(
         "--calibrate",
         action=argparse.BooleanOptionalAction,
-        help="size intervals by the leave-one-out residuals (default: if needed)",
+        help="size intervals by the errors of hidden values (default: if needed)",
     )
     add("--noise", type=float, metavar="SD", help="the noise sd of new observations")
     add(

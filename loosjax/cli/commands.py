@@ -94,7 +94,7 @@ def predict(arguments: Namespace) -> bool:
         messages.append(
             "The saved fit did not converge. Do not rely on its predictions."
         )
-    for note in found.targets.notes:
+    for note in found.notes:
         _progress(arguments, note)
     for message in messages:
         print(paragraph(message, "warning: "), file=sys.stderr)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any
 
 from loosjax.inference.streams import Stream
+from loosjax.long_range.check import Check
 from loosjax.models.base import Model
 
 if TYPE_CHECKING:  # a fit of arrays needs neither pandas nor xarray
@@ -21,11 +22,13 @@ class Problem:
     """One for each covariate."""
     title: str = ""
     notes: tuple[str, ...] = ()
-    """How the input was read."""
+    """How the input was read, and what the fit put right by itself."""
     warnings: tuple[str, ...] = ()
     holdout: Any = None
     origin: "Origin | None" = None
     """None if the data came as arrays."""
+    check: Check | None = None
+    """That of the long distances, if it was made with the fit."""
 
     @staticmethod
     def of_arrays(model: Model, y: Any, holdout: Any = None) -> "Problem":

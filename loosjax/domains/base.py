@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from loosjax.arrays import Array, as_floats
 from loosjax.errors import InputError
@@ -96,6 +96,10 @@ class Domain(eqx.Module):
     def _positions(self) -> Float[Array, "nodes coordinates"]:
         """The nodes in those coordinates."""
         return self._embed(self.nodes)
+
+    def _grid(self) -> Int[np.ndarray, "..."] | None:
+        """A lattice's node numbers, arranged so that every coordinate rises."""
+        return None
 
     def _redundant(self, steps: int = 1) -> Bool[Array, " nodes"]:
         """The nodes that are copies of one point, or within `steps` of such a copy.

@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from loosjax.arrays import Array, as_floats
 from loosjax.domains.base import Domain, require_columns
@@ -61,6 +61,10 @@ class Lattice(Domain):
 
     def _arguments(self) -> dict[str, Any]:
         return {"*": list(self.axes)}
+
+    def _grid(self) -> Int[np.ndarray, "..."]:
+        falling = [k for k, axis in enumerate(self.axes) if axis[-1] < axis[0]]
+        return np.flip(np.arange(self.size).reshape(self.shape), falling)
 
     def _boundary(self) -> Bool[Array, " nodes"]:
         inner = np.zeros([size - 2 for size in self.shape], dtype=bool)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from loosjax.arrays import Array, as_floats
 from loosjax.domains.lattice import bracket, check_axis
@@ -92,6 +92,12 @@ class SphereLattice(SphereDomain):
         if not columns.periodic:
             edge[:, columns.order[[0, -1]]] = True
         return edge.ravel()
+
+    def _grid(self) -> Int[np.ndarray, "..."]:
+        latitude, longitude = self.axes
+        columns = _layout(self.axes)[1]
+        eastward = np.argsort(longitude % 360) if columns.periodic else columns.order
+        return np.argsort(latitude)[:, None] * len(longitude) + eastward
 
     def _redundant(self, steps: int = 1) -> Bool[Array, " nodes"]:
         near = _layout(self.axes)[0].poles()

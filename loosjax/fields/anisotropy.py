@@ -73,6 +73,12 @@ class Anisotropy(eqx.Module):
         )
         return [even + odd * a, even - odd * a, odd * b]
 
+    def unstretched(self, offsets: np.ndarray) -> np.ndarray:
+        """Offsets in the coordinates in which the field is isotropic, on the host."""
+        ratio, angle = (float(value) for value in self.polar().values())
+        cos, sin = np.cos(np.radians(angle)), np.sin(np.radians(angle))
+        return offsets @ [[cos, -sin], [sin, cos]] * [ratio**-0.5, ratio**0.5]
+
     def quantities(self) -> dict[str, Parameter]:
         """The ratio and the angle, and v if a fit works with that."""
         ratio, angle = self.polar().values()

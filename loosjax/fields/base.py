@@ -28,6 +28,8 @@ class Limit(NamedTuple):
     """Whether, at a bound on this side, the field absorbs a constant in the mean."""
     relative: bool = False
     """Whether the value is a multiple of the data's spread."""
+    drops_out: bool = False
+    """Whether this bound only means that a part of the model is not needed."""
 
     def at(self, spread: Array) -> Array:
         """The bound for data of this spread."""
@@ -150,6 +152,17 @@ class Parametric(eqx.Module):
         """Roughly the Matérn ν that the field resembles."""
         return 1.0
 
+    def _variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        """Half the variance of a difference across each offset in space, at one time.
+
+        It is worked out on the host. None if there is no formula for it.
+        """
+        return None
+
+    def _time_axes(self) -> int:
+        """How many of a location's first coordinates are times, and not places."""
+        return 0
+
     def _scaling(self) -> dict[str, float] | None:
         """The powers of c by which parameters change when the field is multiplied by c.
 
@@ -221,6 +234,10 @@ class Field(Parametric):
     def _shape(self) -> tuple[int, ...] | None:
         """The number of nodes along each axis, if they form a lattice."""
         return getattr(self._domain(), "shape", None)
+
+    def _grid(self) -> Int[np.ndarray, "..."] | None:
+        """The numbers of the nodes at the first time, if they form a lattice."""
+        return None if (domain := self._domain()) is None else domain._grid()
 
     def _partition(self, parts: int) -> Int[Array, " nodes"]:
         """Labels for compact parts of Q's graph."""

@@ -53,3 +53,8 @@ def _table(nu: Any) -> Float[Array, "powers pieces"]:
 
 
 _kept_table = functools.lru_cache(maxsize=8)(_table)
+
+
+def host_correlation(x: np.ndarray, nu: float) -> np.ndarray:
+    """The same by SciPy, for concrete x > 0: it needs no compiling."""
+    return 2 * (x / 2) ** nu * scipy.special.kv(nu, x) / scipy.special.gamma(nu)

@@ -98,6 +98,15 @@ class MaternCovariance(Covariance):
     def _matrix(self, a: Array, b: Array) -> Array:
         return self(a[:, None], b[None])
 
+    def _variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        scaled = float(self.kappa) * np.linalg.norm(offsets, axis=-1)
+        # The Bessel function is slow, so it is tabulated.
+        table = np.geomspace(1e-5, 100, 200)
+        drops = 1 - bessel.host_correlation(table, float(self.nu))
+        log_drops = np.log(np.maximum(drops, 1e-15))
+        found = np.interp(np.log(np.maximum(scaled, 1e-5)), np.log(table), log_drops)
+        return np.square(np.asarray(self.sd)) * np.exp(found) * (scaled > 0)
+
     def _describe(self) -> str:
         held = "" if self.estimate_nu else f" (nu = {self.nu:g})"
         return f"Matérn covariance{held}"

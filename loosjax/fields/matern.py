@@ -146,6 +146,10 @@ class Matern(SPDE):
         return self.nu > 0
 
     @property
+    def _is_stationary(self) -> bool:
+        return not self._trends and self._profile is None
+
+    @property
     def _unit_sd(self) -> float:
         return polynomials.unit_sd(self.alpha, self.domain.dimension)
 
@@ -164,16 +168,21 @@ class Matern(SPDE):
         """The weight of each of those in G."""
         return self._anisotropy.weights() if self._anisotropy else [1.0]
 
+    def _coefficients(self) -> list[Array]:
+        """The bₖ in Q = τ² Σₖ bₖ C (C⁻¹G)ᵏ."""
+        plain = enumerate(polynomials.coefficients(self.alpha))
+        return [b * self.kappa ** (2 * (self.alpha - k)) for k, b in plain]
+
     def _weights(self) -> Float[Array, " terms"]:
-        """Q = τ² Σₖ bₖ κ^(2α − 2k) C (C⁻¹G)ᵏ, with G multiplied out."""
-        H, b, weights = self._diffusion(), polynomials.coefficients(self.alpha), []
+        """The weight of each fixed matrix in Q, with G multiplied out."""
+        H, b, weights = self._diffusion(), self._coefficients(), []
         for term in polynomials.terms(1 + len(H), len(b) - 1):
             k = np.count_nonzero(term)
             repeats = math.prod(
                 math.factorial(term.count(j + 1)) for j in range(len(H))
             )
             along = math.prod(H[j - 1] for j in term if j) * math.factorial(k) / repeats
-            weights.append(b[k] * self.kappa ** (2 * (self.alpha - int(k))) * along)
+            weights.append(b[k] * along)
         return self.tau**2 * jnp.stack(weights)
 
     def _linear(self) -> tuple[Basis, Callable[[], Array]] | None:
@@ -205,6 +214,13 @@ class Matern(SPDE):
         kappa, nu = kappa * (b[-2] / b[-1] / whole) ** 0.5, whole - d / 2
         sd = polynomials.unit_sd(whole, d) * kappa**-nu / tau
         return Roughness(sd, kappa, nu, self._anisotropy and self._diffusion())
+
+    def _variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        if not self._is_stationary:
+            return None
+        if self._anisotropy:
+            offsets = self._anisotropy.unstretched(offsets)
+        return super()._variogram(offsets)
 
     def _spectrum(self, eigenvalues: Array) -> Array:
         """Q's eigenvalues relative to C, from those of G."""
@@ -240,10 +256,8 @@ class Matern(SPDE):
         return given | self._values
 
     def _describe(self) -> str:
-        varies = self._trends or self._profile is not None
-        kind = "non-stationary " * bool(varies) + "anisotropic " * bool(
-            self._anisotropy
-        )
+        kind = "" if self._is_stationary else "non-stationary "
+        kind += "anisotropic " if self._anisotropy else ""
         where = f"{self.domain._kind()} of {self.size:,} nodes"
         return f"{kind.capitalize()}Matérn (alpha = {self.alpha:g}) on a {where}"
 

@@ -8,8 +8,8 @@ from loosjax.fields.base import Limit
 
 _TOO_LONG = (
     "The range ran to its bound, ten times the domain's diameter: the score cannot "
-    "tell it from an infinite range. Do not interpret range, kappa or sd; tau and the "
-    "slopes are not affected. If you know the range, give it and name it in `fixed`."
+    "tell it from an infinite range. Do not interpret range, kappa or sd. If you know "
+    "the range, give it and name it in `fixed`."
 )
 _TOO_SHORT = (
     "The range ran to its bound, a tenth of the distance between nodes: the data shows "
@@ -33,8 +33,8 @@ def range_advice(reach: Array, domain: Domain, nodes: Array | None) -> list[str]
         return [
             f"The range ({reach:.3g}) exceeds the domain's diameter "
             f"({domain.diameter:.3g}), so the boundary shapes the whole field and its "
-            "true spread is above sd. Predictions are sound. To interpret range and "
-            "sd, use a larger region or extension, or covariates for the trend."
+            "true spread is above sd. To interpret range and sd, use a larger region "
+            "or extension, or covariates for the trend."
         ]
     if nodes is None:
         return []

@@ -14,6 +14,7 @@ from loosjax.errors import InputError
 from loosjax.fields.base import Field, Parameter, positive_scalar
 from loosjax.fields.ranges import range_advice, range_limits
 from loosjax.fields.subgrid import Roughness, unresolved
+from loosjax.fields.variograms import matern_variogram
 
 _PAIRS = (("kappa", "range"), ("tau", "sd"))
 
@@ -95,6 +96,26 @@ class SPDE(Field):
         if (domain := self._domain()) is None or not self._has_range:
             return np.zeros(())  # with ν ≤ 0 the field has no value at a point
         return unresolved(domain, locations, self._roughness)
+
+    def _variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        areas = self.domain.areas
+        cell = np.median(areas[:: 1 + len(areas) // 1009])
+        step = float(cell) ** (1 / self.domain.dimension)
+        distances = np.sqrt(np.einsum("...k,...k", offsets, offsets))
+        return self._unit_variogram(distances, step) / float(self.tau) ** 2
+
+    def _unit_variogram(
+        self, distances: Float[np.ndarray, "..."], step: float
+    ) -> Float[np.ndarray, "..."]:
+        """The variogram at τ = 1, for nodes that lie `step` apart."""
+        dimension = self.domain.dimension
+        alpha = float(self.nu) + dimension / 2
+        kappa = self._confined(self.kappa)
+        return matern_variogram(distances, kappa, alpha, dimension, step)
+
+    def _confined(self, kappa: Array) -> float:
+        """κ as a variogram sees it: the domain has no room for longer waves."""
+        return max(float(kappa), 1 / float(self.domain.diameter))
 
     def _areas(self) -> Float[Array, " nodes"]:
         return self.domain.areas

@@ -204,6 +204,16 @@ class Sum(Stack):
         finest = (f for f in self._fields if f._spacing() <= 1.5 * self._spacing())
         return sum(f._unresolved(self._as_taken(f, locations)) for f in finest)
 
+    def _time_axes(self) -> int:
+        return max(field._time_axes() for field in self._fields)
+
+    def _variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        if len({field._width() - field._time_axes() for field in self._fields}) > 1:
+            return None
+        found = [field._variogram(offsets) for field in self._fields]
+        known = [part for part in found if part is not None]
+        return np.sum(known, axis=0) if len(known) == len(found) else None
+
     def _smoothness(self) -> float:
         return self._fields[0]._smoothness()
 

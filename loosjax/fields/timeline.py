@@ -129,6 +129,15 @@ class SpaceTime(Field):
             None if (shape := self._space._shape()) is None else (self._count, *shape)
         )
 
+    def _grid(self) -> np.ndarray | None:
+        return self._space._grid()
+
+    def _time_axes(self) -> int:
+        return 1 + self._space._time_axes()
+
+    def _variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        return self._space._variogram(offsets)
+
     def _areas(self) -> Float[Array, " nodes"]:
         return (np.ones((self._count, 1)) * self._space._areas()).ravel()
 

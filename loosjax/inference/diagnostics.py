@@ -1,33 +1,40 @@
 """What a user should know about a fit, in plain words and with advice."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Bool
 
 from loosjax.arrays import Array
+from loosjax.errors import Advice
 from loosjax.fields.layout import entries
 from loosjax.inference.residuals import check_residuals
 from loosjax.inference.solve import Plan, Solution
 from loosjax.models.prepared import LeaveOut
 
 
-def diagnose(solution: Solution, plan: Plan) -> list[str]:
-    """The warnings that need no standard errors.
+def diagnose(solution: Solution, plan: Plan, automatic: bool) -> Advice:
+    """All that needs no standard errors.
 
-    A likelihood fit has no leave-out residuals yet, so `check_residuals` is left to
-    whoever forms them.
+    If the fit is `automatic`, the model was chosen for the user and an intercept from
+    the residuals gets a standard error, so neither calls for a warning. A likelihood
+    fit has no leave-out residuals yet, so `check_residuals` is left to whoever forms
+    them.
     """
-    notes = [
-        *_convergence(solution, plan),
-        *_bounds(solution, plan),
-        *_level(solution, plan),
-    ]
-    if not solution.converged:
-        return notes
-    notes += _runaways(solution)
-    model, near = solution.model, solution.surface.near(solution.point.x)
-    if not all(name in plan.constraints.fixed for name in model._field._parameters()):
-        notes += model._advice()
-    return notes + (check_residuals(model, near) if isinstance(near, LeaveOut) else [])
+    warnings, notes = _convergence(solution, plan), []
+    for message, drops_out in _bounds(solution, plan):
+        (notes if automatic and drops_out else warnings).append(message)
+    (notes if automatic else warnings).extend(_level(solution, plan, automatic))
+    if solution.converged:
+        warnings += _runaways(solution)
+        model, near = solution.model, solution.surface.near(solution.point.x)
+        if not set(model._field._parameters()) <= set(plan.constraints.fixed):
+            warnings += model._advice()
+        if isinstance(near, LeaveOut):
+            of_residuals = check_residuals(model, near)
+            warnings += of_residuals.warnings
+            notes += of_residuals.notes
+    return Advice(tuple(warnings), tuple(notes))
 
 
 def blocks_advice(plan: Plan) -> str:
@@ -56,45 +63,49 @@ def _convergence(solution: Solution, plan: Plan) -> list[str]:
     ]
 
 
-def _bounds(solution: Solution, plan: Plan) -> list[str]:
-    notes, x, box = [], solution.point.x, solution.box
+def _bounds(solution: Solution, plan: Plan) -> Iterator[tuple[str, bool]]:
+    """A message for each bound that was reached, and whether a part `drops_out`."""
+    x, box = solution.point.x, solution.box
+    supplied = () if plan.supplied is None else plan.supplied.labels
     for k, entry in enumerate(entries(solution.model._parameters())):
         if box.lower[k] == box.upper[k]:
             continue
         sides = zip(
             ("lower", "upper"),
-            (x[k] <= box.lower[k], x[k] >= box.upper[k]),
+            (
+                x[k] <= box.lower[k] and entry.label not in supplied,
+                x[k] >= box.upper[k],
+            ),
             plan.constraints.given(entry),
             (entry.parameter.lower, entry.parameter.upper),
             strict=True,
         )
         for side, reached, given, default in sides:
             if reached and given is not None:
-                notes.append(
+                message = (
                     f"{entry.label} ended at your {side} bound, {float(given):g}, so "
                     "it has no standard error. Widen the bound to let the data decide."
                 )
+                yield message, False
             elif reached and default is not None:
-                notes.append(
-                    default.advice + default.flattens_mean * blocks_advice(plan)
-                )
-    return notes
+                advice = default.advice + default.flattens_mean * blocks_advice(plan)
+                yield advice, default.drops_out
 
 
-def _level(solution: Solution, plan: Plan) -> list[str]:
+def _level(solution: Solution, plan: Plan, has_errors: bool) -> list[str]:
     if not solution.level_held or plan.levels is None:
         return []
+    subject, taken = "the intercept", "The intercept was"
     if len(plan.levels.pivots) > 1:
-        return [
-            "The score does not determine the intercept, nor the coefficients of "
-            "covariates that are constant in space, because a field with a long range "
-            "absorbs a constant. They were taken from the area-weighted residuals "
-            "instead. For their standard errors, use score='likelihood'."
-        ]
+        subject += ", nor the coefficients of covariates that are constant in space"
+        taken = "They were"
+    errors = "For standard errors, use score='likelihood'."
+    if has_errors:
+        errors = "Standard errors come from means over blocks."
     return [
-        "The score does not determine the intercept, because a field with a long "
-        "range absorbs a constant. The intercept was taken from the area-weighted "
-        "residuals instead. For its standard error, use score='likelihood'."
+        f"The score does not determine {subject}, because a field with a long range "
+        f"absorbs a constant. {taken} taken from the area-weighted residuals instead. "
+        f"{errors}"
     ]
 
 

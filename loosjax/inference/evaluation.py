@@ -86,7 +86,7 @@ def predictions(
 
 
 def measure(
-    truth: Array, mean: Array, sd: Array, score: Any, c: Any, level: float, reach: float
+    truth: Array, mean: Array, sd: Array, score: Any, c: Any, level: float, reach: Array
 ) -> dict[str, float]:
     """The result of `evaluate`, for intervals of `reach` sds to either side."""
     kept = ~np.isnan(truth + mean)
@@ -105,7 +105,8 @@ def measure(
     if score is not None and (own := Score.of(score)).name not in SCORES:
         rules["custom"] = own
     values = residual[kept], sd[kept], truth[kept]
-    means = _means(list(rules.values()), *values, *np.array([reach, 1 - level]))
+    reach = np.broadcast_to(reach, kept.shape)[kept]
+    means = _means(list(rules.values()), *values, reach, np.array(1 - level))
     names = [*rules, "rmse", "mae", "interval_score", "coverage"]
     found = dict(zip(names, np.asarray(means).tolist(), strict=True))
     return found | {"c": float(c), "count": int(kept.sum())}

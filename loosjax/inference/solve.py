@@ -25,6 +25,7 @@ from loosjax.inference.newton import approach, newton
 from loosjax.inference.objective import Score, prepare, require_model
 from loosjax.inference.sandwich import are_many, variability
 from loosjax.inference.subsets import Subsets
+from loosjax.inference.supplied import Supplied
 from loosjax.inference.surface import (
     Box,
     Optimiser,
@@ -47,6 +48,7 @@ class Plan(eqx.Module):
     levels: Levels | None
     optimiser: Optimiser
     max_steps: int
+    supplied: Supplied | None = None
 
     @staticmethod
     def of(
@@ -76,13 +78,22 @@ class Plan(eqx.Module):
                 "The model has no parameters. A field of your own needs at least one "
                 "attribute that is a float, or the model needs covariates."
             )
-        touched = [constraints.touches(e) for e in numbers if e.name == "beta"]
-        levels = find_levels(model, np.array(touched, dtype=bool))
+        levels = _levels(model, constraints)
         optimiser, usual = _optimiser(optimizer)
         if max_steps is not None and not (max_steps == int(max_steps) >= 0):
             raise InputError(f"max_steps must be 0, 1, 2, …, not {max_steps!r}.")
         most = usual if max_steps is None else int(max_steps)
         return Plan(rule, holdout, constraints, levels, optimiser, most)
+
+    def constrained(self, model: Model, constraints: Constraints) -> "Plan":
+        """The same choices for another model, with other constraints."""
+        levels = _levels(model, constraints)
+        return dataclasses.replace(self, constraints=constraints, levels=levels)
+
+
+def _levels(model: Model, constraints: Constraints) -> Levels | None:
+    slopes = entries(model._parameters())[: model.covariates.shape[-1]]
+    return find_levels(model, np.array([constraints.touches(e) for e in slopes], bool))
 
 
 def _optimiser(choice: Any) -> tuple[Optimiser, int]:
@@ -203,7 +214,10 @@ def _set_up(
     numbers = entries(started._parameters())
     origin = pack(started._parameters())
     own = units(started._parameters())[slopes:]
-    axes = xp.pad(mean.axes, (0, len(own))) + xp.diag(xp.pad(own, (slopes, 0)))
+    along = mean.axes
+    if plan.supplied is not None and plan.supplied.ties is not None:
+        along = along + plan.supplied.ties @ along
+    axes = xp.pad(along, (0, len(own))) + xp.diag(xp.pad(own, (slopes, 0)))
     fixed = np.array([constraints.holds(entry) for entry in numbers])
     lengths = xp.abs(xp.diagonal(axes))
     sides = xp.asarray([constraints.box(entry, mean.spread) for entry in numbers]).T

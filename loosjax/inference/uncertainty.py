@@ -87,6 +87,8 @@ class Uncertainty:
     method: str
     reason: str
     warnings: tuple[str, ...]
+    judged: bool = False
+    """Whether another estimator gave the errors of some of the score's estimates."""
 
     def estimates(self) -> dict[str, Array]:
         """Every quantity's value, by name."""
@@ -104,7 +106,10 @@ class Uncertainty:
 def uncertainty(
     solution: Solution, plan: Plan, fitted: Model, method: str
 ) -> Uncertainty:
-    """Godambe standard errors, given whatever is fixed, held or at a bound."""
+    """Godambe standard errors, given whatever is fixed, held or at a bound.
+
+    Values that the plan `supplied` bring their own.
+    """
     surface, box, point = solution.surface, solution.box, solution.point
     numbers, lost = entries(fitted._parameters()), ran_off(solution)
     free = box.inside(point.x) & ~lost
@@ -134,18 +139,25 @@ def uncertainty(
     from_residuals = np.zeros(len(numbers), dtype=bool)
     if plan.levels is not None and solution.level_held:
         from_residuals[np.flatnonzero(plan.levels.directions.any(axis=1))] = True
+    of_theta, varies, doubted = axes @ covariance @ axes.T, axes.any(axis=1), ()
+    if plan.supplied is not None:
+        supplied, doubted = plan.supplied.applies(numbers, free), plan.supplied.doubted
+        of_theta = plan.supplied.joined(numbers, supplied, of_theta)
+        varies = varies | supplied
+        at_bound, from_residuals = at_bound & ~supplied, from_residuals & ~supplied
+    joint = jacobian @ of_theta @ jacobian.T
 
     rows = []
     for k, entry in enumerate(entries(fitted._quantities())):
-        slope = jacobian[k] @ axes
-        variance = slope @ covariance @ slope
+        variance = joint[k, k]
         reasons = {
             "from residuals": (depends[k] & from_residuals).any(),
             "ran off": (depends[k] & lost).any(),
             "at bound": depends[k].sum() == 1 and (depends[k] & at_bound).any(),
             "set by a bound": (depends[k] & at_bound).any(),
-            "fixed": not slope.any(),
+            "fixed": not (depends[k] & varies).any(),
             "not converged": not solution.converged,
+            "see notes": entry.name in doubted,
             "see warnings": not variance > 0,
         }
         note = next((reason for reason, holds in reasons.items() if holds), "")
@@ -158,13 +170,19 @@ def uncertainty(
         notes.append(negative_variance(negative))
     notes += _weak(rows, plan)
     method, reason = (found.method, found.reason) if found else ("none", "")
-    slopes = jacobian @ axes
-    joint = slopes @ covariance @ slopes.T
-    return Uncertainty(tuple(rows), joint, method, reason, tuple(notes))
+    judged = plan.supplied is not None and plan.supplied.judges
+    return Uncertainty(tuple(rows), joint, method, reason, tuple(notes), judged)
 
 
 def _weak(rows: list[Row], plan: Plan) -> list[str]:
-    """A warning for positive quantities whose interval spans a factor of ten."""
+    """A warning for positive quantities whose interval spans a factor of ten.
+
+    A range from the variogram is loose whenever it nears the size of the map, and
+    nothing can be done about that.
+    """
+    if plan.supplied is not None and "long_kappa" in plan.supplied.labels:
+        lengths = ("kappa", "range", "long_kappa", "long_range", "sd")
+        rows = [row for row in rows if row.entry.name not in lengths]
     weak = [
         row.entry.label
         for row in rows

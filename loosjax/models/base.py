@@ -200,6 +200,14 @@ class Model(Parametric):
         """The number of sites along each axis, if they form a lattice."""
         return None
 
+    def _grid(self) -> np.ndarray | None:
+        """The numbers of the sites at the first time, if they form a lattice."""
+        return None
+
+    def _embed(self, locations: Any) -> Float[Array, "points axes"] | None:
+        """New locations in the space of `_points`."""
+        return self._field._embed(locations)
+
     def _partition(self, parts: int) -> Array:
         """Labels for compact parts of the sites, which have no coordinates."""
         raise InputError("Blocks need locations that are not traced. Close over them.")

@@ -101,6 +101,9 @@ class Dense(Noisy):
     def _points(self) -> Array | None:
         return self._sites.value
 
+    def _embed(self, locations: Any) -> Array | None:
+        return self._targets(locations)[0]
+
     def _targets(self, locations: Any) -> tuple[Array, int]:
         points = self.locations if locations is None else _as_locations(locations)
         require_columns(points, self.locations.shape[1])

@@ -103,6 +103,9 @@ class Direct(Model):
     def _shape(self) -> tuple[int, ...] | None:
         return self._field._shape()
 
+    def _grid(self) -> np.ndarray | None:
+        return self._field._grid()
+
     def _partition(self, parts: int) -> Array:
         return self._field._partition(parts)
 

@@ -94,7 +94,12 @@ class Latent(Noisy):
         return f"{self._field._describe()}, {self._describe_noise()}"
 
     def _points(self) -> Array | None:
-        return self._field._embed(self.locations)
+        return self._embed(self.locations)
+
+    def _grid(self) -> np.ndarray | None:
+        domain = self._field._domain()
+        at_nodes = domain is not None and np.array_equal(domain.nodes, self.locations)
+        return self._field._grid() if at_nodes else None
 
     def _partition(self, parts: int) -> Array:
         return self._field._partition(parts)[self._sites.value[1].nodes[:, 0]]

@@ -18,9 +18,10 @@ from loosjax.models.prepared import Prepared
 _NO_NOISE = Limit(
     1e-4,
     "The noise ran to its bound, a ten-thousandth of the data's spread: the field "
-    "alone explains the data, which is common and does no harm to predictions. If you "
-    "know the measurement error, give noise_sd and name it in `fixed`.",
+    "alone explains the data, which is common. If you know the measurement error, "
+    "give noise_sd and name it in `fixed`.",
     relative=True,
+    drops_out=True,
 )
 
 

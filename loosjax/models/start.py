@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.special
 from jaxtyping import Float
 
 from loosjax import robust
 from loosjax.arrays import Array, namespace
 from loosjax.domains.base import diameter_of
 from loosjax.domains.near import nearest
+from loosjax.fields.bessel import host_correlation
 from loosjax.models.prepared import LeaveOut
 
 _LAGS = 12
@@ -52,8 +52,7 @@ def from_variogram(
         grid.ravel() for grid in np.meshgrid(ranges, 0.7 * 0.5 ** np.arange(10))
     )
     x = np.maximum(np.sqrt(8 * nu) * lags / reach[:, None], 1e-6)
-    correlation = 2 * (x / 2) ** nu * scipy.special.kv(nu, x) / scipy.special.gamma(nu)
-    shapes = 1 - (1 - share[:, None]) * correlation
+    shapes = 1 - (1 - share[:, None]) * host_correlation(x, nu)
     known = variogram > 0
     gaps = known * xp.log(xp.where(known, variogram, 1.0) / shapes)
     log_sill = gaps.sum(axis=1) / xp.maximum(known.sum(), 1)

@@ -20,7 +20,7 @@ from loosjax.data.views import as_seen
 from loosjax.errors import InputError
 from loosjax.models import inputs
 from loosjax.prediction import places as where
-from loosjax.prediction.calibration import find_reach
+from loosjax.prediction.calibration import Calibration, Wanted
 from loosjax.prediction.chunks import Kriging
 from loosjax.report.levels import check_level
 
@@ -33,14 +33,15 @@ class Prediction:
     """(targets,), or (replicates, targets)."""
     sd: np.ndarray
     level: float
-    reach: float
-    """How many sds the interval at that level reaches to either side."""
+    reach: float | np.ndarray
+    """How many sds each interval at that level reaches to either side."""
     targets: Targets
     places: Places
     """Those of the fit."""
     chosen: int | None
     """The replicate, if one was asked for."""
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
     def results(self) -> dict[str, np.ndarray]:
         """The new columns."""
@@ -72,6 +73,7 @@ class Prediction:
 
 def predict(
     problem: Problem,
+    calibration: Calibration,
     new_data: Any = None,
     *,
     covariates: Any = None,
@@ -84,29 +86,31 @@ def predict(
     reading: Mapping[str, Any] | None = None,
 ) -> Prediction:
     """The work of `Result.predict`. `beta_uncertainty` is as in `model.predict`."""
-    fitted, problem = problem, as_seen(problem)
+    problem = as_seen(problem)
     places, level = Places.of(problem), check_level(level)
     chosen = None if replicate is None else find_replicate(places.replicates, replicate)
     given = {k: v for k, v in (reading or {}).items() if v is not None}
     targets, own = _targets(problem, places, new_data, covariates, grid, chosen, given)
     noise, about_noise = _noise(problem, noise, len(targets.points))
     kriging = Kriging(problem.model, np.asarray(problem.y), noise, beta_uncertainty)
-    reach = find_reach(fitted, level, calibrate, noise)
-    warnings = [*targets.warnings, *about_noise, *reach.warnings]
-    if targets.replicate is None:
-        every = np.arange(len(problem.y))
-        found = _crossed(kriging, targets, every, chosen, own)
-    elif targets.covariates.ndim == 3:
-        found = _crossed(kriging, targets, targets.replicate, chosen, own)
+    calibration.require(level, calibrate)
+    replicates = targets.replicate
+    if replicates is None or targets.covariates.ndim == 3:
+        replicates = np.arange(len(problem.y)) if replicates is None else replicates
+        mean, sd = _crossed(kriging, targets, replicates, chosen, own)
+        replicates = replicates[:, None] if chosen is None else np.array(chosen)
     else:
-        found = _paired(kriging, targets, targets.replicate, chosen)
+        mean, sd = _paired(kriging, targets, replicates, chosen)
+    wanted = Wanted(sd, replicates, None if own else targets.points)
+    sd, reach, advice = calibration.intervals(wanted, level, calibrate, noise)
+    warnings = [*targets.warnings, *about_noise, *advice.warnings]
     if targets.replicate is not None and (targets.replicate < 0).any():
         warnings.append(
             f"Where the fit has no data for the {places.replicates.name or 'time'}, "
             "the prediction rests on the covariates alone, with the field's whole sd."
         )
-    mean, sd = found
-    return Prediction(mean, sd, level, reach.sds, targets, places, chosen, (*warnings,))
+    said = tuple(warnings), (*targets.notes, *advice.notes)
+    return Prediction(mean, sd, level, reach, targets, places, chosen, *said)
 
 
 def find_replicate(replicates: Replicates, wanted: Any) -> int:

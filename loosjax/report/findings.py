@@ -8,6 +8,8 @@ import numpy as np
 
 from loosjax.data.problem import Problem
 from loosjax.inference.uncertainty import Row, Uncertainty
+from loosjax.long_range.check import Check
+from loosjax.report import distances
 from loosjax.report.outcome import Checks, Outcome
 
 
@@ -19,12 +21,21 @@ class Findings:
     outcome: Outcome
     uncertainty: Uncertainty
     checks: Checks
+    distances: Check
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the input was read, and what needs nothing of the user."""
+        return (*self.problem.notes, *self.checks.notes)
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Those of the fit, of its residuals and of its standard errors."""
         parts = self.outcome, self.checks, self.uncertainty
-        return tuple(message for part in parts for message in part.warnings)
+        found = [message for part in parts for message in part.warnings]
+        if self.problem.check is None:  # it waited for the summary
+            found += distances.warnings(self.distances, can_widen=False)
+        return tuple(found)
 
     @property
     def observed(self) -> int:
@@ -73,7 +84,8 @@ class Findings:
                 "observed": self.observed,
                 "scored": outcome.scored,
                 "leave_one_out": self.checks.scores,
-                "notes": self.problem.notes,
+                "long_distances": distances.to_json(self.distances),
+                "notes": self.notes,
             }
         )
 

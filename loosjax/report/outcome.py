@@ -7,14 +7,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from loosjax.data.problem import Problem
+from loosjax.errors import Advice
 from loosjax.inference.diagnostics import diagnose
 from loosjax.inference.estimate import fitted_model, reported
 from loosjax.inference.evaluation import leave_out_scores
 from loosjax.inference.placement import Placement
 from loosjax.inference.residuals import check_residuals
-from loosjax.inference.solve import Plan, Solution
 from loosjax.inference.uncertainty import Uncertainty, uncertainty
+from loosjax.long_range.procedure import Ending
+from loosjax.long_range.refit import has_room
 from loosjax.models.prepared import LeaveOut
+from loosjax.report import distances
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +36,11 @@ class Outcome:
 
 
 class Checks(NamedTuple):
-    """The mean leave-one-out scores, and any further warnings from the residuals."""
+    """The mean leave-one-out scores, and any further advice from the residuals."""
 
     scores: dict[str, float]
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class Details(Protocol):
@@ -56,10 +60,19 @@ class Details(Protocol):
 
 
 def conclude(
-    problem: Problem, plan: Plan, solution: Solution, placement: Placement
+    problem: Problem, ending: Ending, placement: Placement
 ) -> tuple[Problem, Outcome, Details]:
     """The problem with its model at the estimates, and what was found."""
-    model = fitted_model(problem.model, solution, plan)
+    solution, plan, check = ending.solution, ending.plan, ending.check
+    model = fitted_model(ending.start, solution, plan)
+    warnings, notes = diagnose(solution, plan, ending.automatic)
+    fixed = plan.constraints.fixed
+    if check is not None:
+        warnings += tuple(distances.warnings(check, has_room(model, plan.constraints)))
+        if plan.supplied is not None and plan.supplied.doubted and check.variogram:
+            sd = float(model._field.sd)
+            notes += (distances.about_sd(sd, check.variogram.spread),)
+        fixed = tuple(dict.fromkeys((*fixed, *check.refitted)))
     cutoff = solution.surface.score.c
     outcome = Outcome(
         {name: plain(value) for name, value in reported(problem.model, model).items()},
@@ -69,11 +82,12 @@ def conclude(
         int(solution.surface.count),
         plan.score.name,
         None if cutoff is None else float(cutoff),
-        plan.constraints.fixed,
-        (*problem.warnings, *diagnose(solution, plan)),
+        fixed,
+        (*problem.warnings, *warnings),
     )
-    fitted = dataclasses.replace(problem, model=model)
-    return fitted, outcome, _Solved(fitted, plan, solution, placement)
+    notes = (*problem.notes, *notes)
+    fitted = dataclasses.replace(problem, model=model, notes=notes, check=check)
+    return fitted, outcome, _Solved(fitted, ending, placement)
 
 
 def plain(value: Any) -> Any:
@@ -82,17 +96,19 @@ def plain(value: Any) -> Any:
 
 
 class _Solved:
-    def __init__(
-        self, problem: Problem, plan: Plan, solution: Solution, placement: Placement
-    ) -> None:
-        self._problem, self._plan, self._solution = problem, plan, solution
-        self._placement = placement
+    def __init__(self, problem: Problem, ending: Ending, placement: Placement) -> None:
+        self._problem, self._placement = problem, placement
+        self._plan, self._solution = ending.plan, ending.solution
+        self._errors = ending.errors
         self._found: dict[str, Uncertainty] = {}
 
     def uncertainty(self, method: str) -> Uncertainty:
         if method not in self._found:
             with self._placement.active():
-                arguments = self._solution, self._plan, self._problem.model, method
+                plan = self._plan
+                if method == "auto" and self._errors is not None:
+                    plan = dataclasses.replace(plan, supplied=self._errors())
+                arguments = self._solution, plan, self._problem.model, method
                 self._found[method] = uncertainty(*arguments)
         return self._found[method]
 
@@ -110,9 +126,8 @@ class _Solved:
         near = solution.surface.near(solution.point.x)
         diagnosed = isinstance(near, LeaveOut)
         if isinstance(near, LeaveOut) and self._plan.holdout is None:
-            return Checks(leave_out_scores(model, near), ())
+            return Checks(leave_out_scores(model, near))
         near = model._every_prediction(solution.y).at(model)
-        late = (
-            check_residuals(model, near) if solution.converged and not diagnosed else ()
-        )
-        return Checks(leave_out_scores(model, near), tuple(late))
+        is_due = solution.converged and not diagnosed
+        late = check_residuals(model, near) if is_due else Advice()
+        return Checks(leave_out_scores(model, near), *late)

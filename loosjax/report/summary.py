@@ -4,6 +4,8 @@ import math
 from html import escape
 
 from loosjax.inference.uncertainty import Row
+from loosjax.long_range.check import Check
+from loosjax.report import distances
 from loosjax.report.findings import Findings, row_label
 from loosjax.report.text import Text, counted, literal, paragraph, table
 
@@ -24,11 +26,11 @@ Pairs = list[tuple[str, str]]
 def render(findings: Findings) -> Text:
     """What was fitted, the estimates, how well they predict, and the warnings."""
     names = findings.problem.names
-    rows = [_row(row, names) for row in findings.uncertainty.rows]
+    rows = [_row(row, names, findings.distances) for row in findings.uncertainty.rows]
     columns = [k for k in range(len(_HEADER)) if k < 5 or any(row[k] for row in rows)]
     cells = [[row[k] for k in columns] for row in (_HEADER, *rows)]
     head, foot = _head(findings), _foot(findings)
-    lists = {"Notes": findings.problem.notes, "Warnings": findings.warnings}
+    lists = {"Notes": findings.notes, "Warnings": findings.warnings}
     lists = {title: items for title, items in lists.items() if items}
     sections = [
         [paragraph(text, f"{name:<9}") for name, text in head],
@@ -86,10 +88,18 @@ def _foot(findings: Findings) -> Pairs:
     method += f", since {found.reason}" if found.reason else ""
     method += ". They assume the model is right." if found.method in _ASSUMING else "."
     scores = (f"{score_name(k)} {v:.5g}" for k, v in findings.checks.scores.items())
-    return [("Standard errors", method), ("Leave-one-out", ", ".join(scores))]
+    if findings.distances.refitted:
+        method += " Refitted values have those of their own estimators."
+    elif found.judged:
+        method += " Those of slow covariates are from means over blocks."
+    return [
+        ("Standard errors", method),
+        ("Leave-one-out", ", ".join(scores)),
+        ("Long distances", distances.line(findings.distances)),
+    ]
 
 
-def _row(row: Row, names: tuple[str, ...]) -> list[str]:
+def _row(row: Row, names: tuple[str, ...], check: Check) -> list[str]:
     label, error = row_label(row, names), row.standard_error
     if not math.isfinite(error):
         return [label, f"{row.estimate:.6g}", *[""] * 5, row.note]
@@ -103,7 +113,8 @@ def _row(row: Row, names: tuple[str, ...]) -> list[str]:
     if not math.isnan(row.z):
         p = "<0.0001" if row.p_value < 1e-4 else f"{row.p_value:.4f}"
         test = [f"{row.z:.2f}", p]
-    return [label, estimate, f"{error:.3g}", low, high, *test, ""]
+    source = distances.source(check, row.entry.label)
+    return [label, estimate, f"{error:.3g}", low, high, *test, source]
 
 
 def _html(

@@ -15,6 +15,9 @@ from loosjax.errors import InputError
 from loosjax.fields.layout import entries
 from loosjax.inference.objective import SCORES, require_model
 from loosjax.inference.uncertainty import Row, Uncertainty
+from loosjax.long_range.check import Check, Verdict
+from loosjax.long_range.variogram import Variogram
+from loosjax.report import distances
 from loosjax.report.findings import Findings, strict
 from loosjax.report.outcome import Checks, Details, Outcome, plain
 from loosjax.saved import archive, origin
@@ -63,9 +66,16 @@ def write(
         ],
         "covariance": encode(found.covariance),
         "warnings": found.warnings,
+        "judged": found.judged,
     }
     checks = findings.checks
-    document["leave_one_out"] = {"scores": checks.scores, "warnings": checks.warnings}
+    document["leave_one_out"] = {
+        "scores": checks.scores,
+        "warnings": checks.warnings,
+        "notes": checks.notes,
+    }
+    if problem.check is not None:
+        document["long_distances"] = distances.to_json(problem.check)
     archive.write(path, strict(document), encode.arrays, overwrite)
 
 
@@ -82,6 +92,9 @@ def read(path: Path) -> tuple[Problem, Outcome, Details]:
             str(saved.get("formula", "")),
             _texts(saved.get("notes", ())),
             holdout=value(saved.get("holdout")),
+            check=_check(saved["long_distances"])
+            if "long_distances" in saved
+            else None,
         )
         if len(problem.names) != model.covariates.shape[-1]:
             raise ValueError("the covariates' names are not those of the model")
@@ -108,7 +121,7 @@ def read(path: Path) -> tuple[Problem, Outcome, Details]:
         scores = {name: _number(score) for name, score in checks["scores"].items()}
         stored = _Stored(
             _uncertainty(saved["uncertainty"], model, value),
-            Checks(scores, _texts(checks.get("warnings", ()))),
+            Checks(scores, *(_texts(checks.get(k, ())) for k in ("warnings", "notes"))),
             outcome.score,
         )
     return problem, outcome, stored
@@ -130,6 +143,21 @@ def _uncertainty(saved: Any, model: Any, value: Callable[[Any], Any]) -> Uncerta
         str(saved["method"]),
         str(saved.get("reason", "")),
         _texts(saved.get("warnings", ())),
+        bool(saved.get("judged", False)),
+    )
+
+
+def _check(saved: Any) -> Check:
+    variogram, before = saved.get("variogram"), saved.get("before")
+    if variogram is not None:
+        names = ("distance", "pairs", "empirical", "model", "chance")
+        distance, pairs, *rest = np.array([variogram[name] for name in names], float)
+        variogram = Variogram(distance, pairs.astype(int), *rest)
+    return Check(
+        Verdict(saved["verdict"]),
+        variogram,
+        _texts(saved.get("refitted", ())),
+        before and (float(before[0]), float(before[1])),
     )
 
 

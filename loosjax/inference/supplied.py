@@ -1,0 +1,49 @@
+"""Values that another estimator gives to a fit, and their part in its uncertainty."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from loosjax.fields.layout import Entry
+
+
+class Supplied(NamedTuple):
+    """Each holds for a parameter that the fit kept fixed, or left at a bound."""
+
+    labels: tuple[str, ...]
+    covariance: Float[np.ndarray, "labels labels"]
+    """On the optimiser's scale, given the score's coefficients."""
+    ties: Float[np.ndarray, "coefficients coefficients"] | None = None
+    """How the supplied coefficients move with those that the score fits."""
+    judges: bool = False
+    """Whether the score gave these values, and only their errors are supplied."""
+    doubted: tuple[str, ...] = ()
+    """Quantities that the data contradicts, and that get no standard error."""
+
+    def applies(
+        self, numbers: Sequence[Entry], free: Bool[np.ndarray, " size"]
+    ) -> Bool[np.ndarray, " size"]:
+        """Which of a model's numbers have their uncertainty from here."""
+        named = np.array([entry.label in self.labels for entry in numbers])
+        return named if self.judges else named & ~free
+
+    def joined(
+        self,
+        numbers: Sequence[Entry],
+        own: Bool[np.ndarray, " size"],
+        of_score: Float[np.ndarray, "size size"],
+    ) -> Float[np.ndarray, "size size"]:
+        """The covariance of all numbers, where those that are `own` take this one.
+
+        The two estimators see different distances, so they count as independent.
+        """
+        passed = np.diag(1.0 - own)
+        if self.ties is not None:
+            passed[: len(self.ties), : len(self.ties)] += self.ties
+        total = passed @ of_score @ passed.T
+        places = np.flatnonzero(own)
+        rows = [self.labels.index(numbers[k].label) for k in places]
+        total[np.ix_(places, places)] += self.covariance[np.ix_(rows, rows)]
+        return total

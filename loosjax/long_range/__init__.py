@@ -1,0 +1,1 @@
+"""What leave-one-out cannot see: the check of long distances, and their refit."""
