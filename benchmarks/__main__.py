@@ -12,8 +12,8 @@ from benchmarks.harness import DEVICE, device_kind, isolated
 from loosjax.errors import InputError
 
 NAMES = ("direct", "likelihood", "blocks", "batch", "cholesky", "nearest", "large")
-NAMES += ("scaling", "startup")
-WITH_FILE = ("stations", "heaton")
+NAMES += ("scaling", "startup", "refit", "distances")
+WITH_FILE = ("stations", "heaton", "globe", "gaps")
 
 
 def machine() -> dict:
@@ -40,7 +40,7 @@ def main() -> None:
     parser.add_argument("--device", help="such as gpu; the peers stay on the CPU")
     for name in WITH_FILE:
         parser.add_argument(
-            f"--{name}", type=Path, metavar="CSV", help="run it on this file"
+            f"--{name}", type=Path, metavar="PATH", help="run it on this data"
         )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):

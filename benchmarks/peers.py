@@ -7,7 +7,10 @@ from benchmarks.harness import seconds
 
 
 def measures(
-    y: np.ndarray, mean: np.ndarray, sd: np.ndarray, reach: float = 1.959964
+    y: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    reach: float | np.ndarray = 1.959964,
 ) -> dict:
     """As the literature reports them: lower is better, and coverage should be 0.95.
 

@@ -25,8 +25,8 @@ def ours(train: pd.DataFrame, test: pd.DataFrame, score: str) -> dict:
     predict_s, found = seconds(lambda: result.predict(test[["lon", "lat"]]))
     times = {"fit_s": fit_s, "total_s": fit_s + predict_s, "steps": result.steps}
     values = test["anomaly"].to_numpy(), *found[["mean", "sd"]].to_numpy().T
-    reach = float(((found["upper"] - found["mean"]) / found["sd"]).mean())
-    normal = {"reach": reach, "normal_coverage": peers.measures(*values)["coverage"]}
+    reach = ((found["upper"] - found["mean"]) / found["sd"]).to_numpy()
+    normal = {"normal_coverage": peers.measures(*values)["coverage"]}
     return times | peers.measures(*values, reach) | normal
 
 

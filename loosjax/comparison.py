@@ -33,16 +33,31 @@ class Entrant:
     """By leaving out each observation in turn, whichever the fit itself scored."""
     seconds: float
 
-    def estimates(self) -> list[tuple[str, float]]:
-        """Every quantity, under the label that the summary gives it."""
-        names = self.result._problem.names
-        return [
-            (
-                names[entry.position or 0] if entry.name == "beta" else entry.label,
-                float(np.ravel(entry.parameter.value)[entry.position or 0]),
-            )
+    @property
+    def is_refitted(self) -> bool:
+        """Whether its long distances came from elsewhere than its score."""
+        check = self.result._problem.check
+        return check is not None and bool(check.refitted)
+
+    def estimates(self) -> dict[str, float]:
+        """Every quantity, by its label."""
+        return {
+            entry.label: float(np.ravel(entry.parameter.value)[entry.position or 0])
             for entry in entries(self.result.model._quantities())
-        ]
+        }
+
+
+def aligned(found: Sequence[Entrant]) -> tuple[list[str], list[list[float]]]:
+    """The summary's names for all quantities, and each fit's values of them.
+
+    A fit that was not given a long range has NaN for it.
+    """
+    estimates = [entrant.estimates() for entrant in found]
+    fullest_first = sorted(estimates, key=len, reverse=True)
+    labels = list(dict.fromkeys(label for own in fullest_first for label in own))
+    names = found[0].result._problem.names
+    values = [[own.get(label, np.nan) for label in labels] for own in estimates]
+    return [*names, *labels[len(names) :]], values
 
 
 def compare(
@@ -52,7 +67,8 @@ def compare(
 
     Args:
         formula, data, options: As in `fit_formula`. A holdout does not apply to the
-            likelihood, and `c` applies only to "rcrps".
+            likelihood, and `c` applies only to "rcrps". Each fit has its own check of
+            the long distances, and so may or may not have a `long_range`.
         scores: By default the likelihood and every score in `loosjax.scores`.
 
     The columns are the estimates, the mean leave-one-out scores ("loo_log" and so on,
@@ -64,14 +80,15 @@ def compare(
     found = list(entrants(formula, data, scores, options))
     for message in distinct_warnings(found):
         warnings.warn(message, FitWarning, stacklevel=2)
+    labels, estimates = aligned(found)
     rows = [
         [
-            *entrant.estimates(),
+            *zip(labels, own, strict=True),
             *((f"loo_{name}", value) for name, value in entrant.scores.items()),
             ("converged", entrant.result.converged),
             ("seconds", entrant.seconds),
         ]
-        for entrant in found
+        for entrant, own in zip(found, estimates, strict=True)
     ]
     return pd.DataFrame(
         [[value for _, value in row] for row in rows],

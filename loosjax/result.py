@@ -254,7 +254,7 @@ class Result:
         replicate: Any = None,
         overwrite: bool = False,
     ) -> "Figure":
-        """The data, the fitted field, its uncertainty, the residuals and the mesh.
+        """The data, the fitted field, its uncertainty, the residuals and the variogram.
 
         With a `path` such as "fit.png" or "fit.pdf" the figure is written there, and
         otherwise it belongs to pyplot. The maps show `replicate`: by default the one
@@ -262,7 +262,7 @@ class Result:
         """
         from loosjax.plots.fit import plot_fit
 
-        return plot_fit(self._problem, path, replicate, overwrite)
+        return plot_fit(self._problem, self._check, path, replicate, overwrite)
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         """Write the fit and its data to one file, which `loosjax.load` reads."""

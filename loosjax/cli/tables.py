@@ -1,9 +1,10 @@
 """The tables that only the command line prints."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-from loosjax.comparison import Entrant, distinct_warnings
+from loosjax.comparison import Entrant, aligned, distinct_warnings
 from loosjax.report.summary import score_name
 from loosjax.report.text import paragraph, table
 
@@ -12,8 +13,9 @@ def comparison(found: Sequence[Entrant]) -> str:
     """A column for each fit. A star marks the best of each leave-one-out score."""
     problem, blank = found[0].result._problem, [""] * len(found)
     rows = [["Fitted by", *(score_name(one.name) + " " for one in found)]]
-    for pairs in zip(*(one.estimates() for one in found), strict=True):
-        rows.append([pairs[0][0], *(f"{value:.5g} " for _, value in pairs)])
+    names, estimates = aligned(found)
+    for name, *values in zip(names, *estimates, strict=True):
+        rows.append([name, *("" if math.isnan(v) else f"{v:.5g} " for v in values)])
     rows += [["", *blank], ["Leave-one-out", *blank]]
     for name in found[0].scores:
         scores = [one.scores[name] for one in found]
@@ -25,12 +27,13 @@ def comparison(found: Sequence[Entrant]) -> str:
     rows += [
         ["", *blank],
         ["converged", *("yes " if one.result.converged else "NO " for one in found)],
+        ["refitted", *("yes " if one.is_refitted else "no " for one in found)],
         ["seconds", *(f"{one.seconds:.1f} " for one in found)],
     ]
     head = [("Formula", problem.title), ("Model", problem.model._describe())]
     if (holdout := _holdout(found)) is not None:
         head.append(("Holdout", holdout))
-    lists = {"Notes": problem.notes, "Warnings": distinct_warnings(found)}
+    lists = {"Notes": _shared_notes(found), "Warnings": distinct_warnings(found)}
     sections = [
         [paragraph(text, f"{name:<9}") for name, text in head],
         table(rows, "<" + ">" * len(found)),
@@ -54,6 +57,7 @@ def comparison_json(found: Sequence[Entrant]) -> dict[str, Any]:
                 "objective": one.result.objective,
                 "converged": one.result.converged,
                 "warnings": one.result.warnings,
+                "refitted": one.is_refitted,
                 "leave_one_out": one.scores,
                 "seconds": one.seconds,
             }
@@ -64,7 +68,7 @@ def comparison_json(found: Sequence[Entrant]) -> dict[str, Any]:
         "covariates": problem.names,
         "model": problem.model._describe(),
         "holdout": _holdout(found),
-        "notes": problem.notes,
+        "notes": _shared_notes(found),
     }
 
 
@@ -78,6 +82,12 @@ def suspects(frame: Any) -> str:
         for row in (frame.columns, *frame.itertuples(index=False, name=None))
     ]
     return "\n".join(["Suspects", *table(rows, ">" * frame.shape[1])])
+
+
+def _shared_notes(found: Sequence[Entrant]) -> list[str]:
+    """Those that every fit has, such as how the input was read."""
+    first, *others = (one.result._problem.notes for one in found)
+    return [note for note in first if all(note in notes for notes in others)]
 
 
 def _holdout(found: Sequence[Entrant]) -> str | None:

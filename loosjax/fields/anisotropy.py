@@ -90,8 +90,12 @@ class Anisotropy(eqx.Module):
         }
         if "anisotropy" not in self.values:
             return found
-        sides = (Limit(side * np.log(100), _STRIPES) for side in (-1, 1))
-        return {"anisotropy": Parameter(self.vector, False, *sides, (2,), 1.0)} | found  # pyright: ignore
+        return {"anisotropy": self.as_vector()} | found
+
+    def as_vector(self) -> Parameter:
+        """v, however it is held."""
+        low, high = (Limit(side * np.log(100), _STRIPES) for side in (-1, 1))
+        return Parameter(self.vector, False, low, high, (2,), 1.0)
 
     def parameters(self) -> dict[str, Parameter]:
         """What a fit estimates."""

@@ -22,6 +22,10 @@ _UNSEEN = (
     "interpret long_range or sd. Give it a value and name it in `fixed`, or let "
     "fit_formula take it from the variogram."
 )
+_ROUGH = (
+    "The short range ran to its bound, a tenth of the distance between nodes: the field "
+    "is as rough as one with alpha = 1. Only the product of kappa and tau matters."
+)
 
 
 class TwoRangeMatern(Matern):
@@ -158,8 +162,14 @@ class TwoRangeMatern(Matern):
 
     def _quantities(self) -> dict[str, Parameter]:
         found = super()._quantities() | self._long_quantities()
+        for name, side in (("kappa", "upper"), ("range", "lower")):
+            limit = getattr(found[name], side)._replace(advice=_ROUGH, drops_out=True)
+            found[name] = found[name]._replace(**{side: limit})
         first = ("kappa", "long_kappa", "tau", "range", "long_range", "sd")
-        return {name: found[name] for name in first} | found
+        ordered = {name: found[name] for name in first}
+        if self._anisotropy:  # a refit that limits the ratio still reports v
+            ordered["anisotropy"] = self._anisotropy.as_vector()
+        return ordered | found
 
     def _replace(self, values: Mapping[str, Any]) -> Self:
         long = {name: values[name] for name in _LONG if name in values}

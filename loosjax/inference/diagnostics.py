@@ -1,7 +1,5 @@
 """What a user should know about a fit, in plain words and with advice."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from jaxtyping import Bool
 
@@ -10,6 +8,7 @@ from loosjax.errors import Advice
 from loosjax.fields.layout import entries
 from loosjax.inference.residuals import check_residuals
 from loosjax.inference.solve import Plan, Solution
+from loosjax.inference.supplied import Supplied
 from loosjax.models.prepared import LeaveOut
 
 
@@ -21,9 +20,9 @@ def diagnose(solution: Solution, plan: Plan, automatic: bool) -> Advice:
     fit has no leave-out residuals yet, so `check_residuals` is left to whoever forms
     them.
     """
-    warnings, notes = _convergence(solution, plan), []
-    for message, drops_out in _bounds(solution, plan):
-        (notes if automatic and drops_out else warnings).append(message)
+    of_bounds = _bounds(solution, plan, automatic)
+    warnings = [*_convergence(solution, plan), *of_bounds.warnings]
+    notes = list(of_bounds.notes)
     (notes if automatic else warnings).extend(_level(solution, plan, automatic))
     if solution.converged:
         warnings += _runaways(solution)
@@ -63,33 +62,36 @@ def _convergence(solution: Solution, plan: Plan) -> list[str]:
     ]
 
 
-def _bounds(solution: Solution, plan: Plan) -> Iterator[tuple[str, bool]]:
-    """A message for each bound that was reached, and whether a part `drops_out`."""
-    x, box = solution.point.x, solution.box
-    supplied = () if plan.supplied is None else plan.supplied.labels
+def _bounds(solution: Solution, plan: Plan, automatic: bool) -> Advice:
+    x, box, warnings, notes = solution.point.x, solution.box, [], []
+    supplied = plan.supplied or Supplied.nothing()
     for k, entry in enumerate(entries(solution.model._parameters())):
         if box.lower[k] == box.upper[k]:
             continue
         sides = zip(
             ("lower", "upper"),
-            (
-                x[k] <= box.lower[k] and entry.label not in supplied,
-                x[k] >= box.upper[k],
-            ),
+            (x[k] <= box.lower[k], x[k] >= box.upper[k]),
             plan.constraints.given(entry),
             (entry.parameter.lower, entry.parameter.upper),
             strict=True,
         )
         for side, reached, given, default in sides:
-            if reached and given is not None:
-                message = (
+            if not reached or (side == "lower" and entry.label in supplied.labels):
+                continue
+            if given is not None and entry.label in supplied.limited:
+                notes.append(
+                    f"{entry.label} was stopped at {float(given):.3g}. The score would "
+                    "take it further, but longer distances do not bear that out."
+                )
+            elif given is not None:
+                warnings.append(
                     f"{entry.label} ended at your {side} bound, {float(given):g}, so "
                     "it has no standard error. Widen the bound to let the data decide."
                 )
-                yield message, False
-            elif reached and default is not None:
+            elif default is not None:
                 advice = default.advice + default.flattens_mean * blocks_advice(plan)
-                yield advice, default.drops_out
+                (notes if automatic and default.drops_out else warnings).append(advice)
+    return Advice(tuple(warnings), tuple(notes))
 
 
 def _level(solution: Solution, plan: Plan, has_errors: bool) -> list[str]:

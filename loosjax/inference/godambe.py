@@ -21,6 +21,7 @@ from loosjax.inference.sandwich import (
     are_many,
     assemble,
     negative_variance,
+    own_terms,
     variability,
 )
 from loosjax.models import inputs
@@ -170,8 +171,35 @@ def sandwich(
         if not (method == "auto" and chosen == "local" and _indefinite(result.J)):
             return result
         reason = "the local estimate of J was not positive definite"
-    J, K = _simulated(setting, axes, simulations, inputs.check_key(key))
+    slopes = axes[: setting.model.covariates.shape[-1]].any(axis=0)
+    adapts = method == "auto" and setting.near is not None and slopes.sum() > 1
+    directions = axes.T[slopes & adapts]
+    J, K, drawn = _simulated(
+        setting, axes, directions, simulations, inputs.check_key(key)
+    )
+    factors = np.ones(len(J))
+    if adapts:
+        factors[slopes] = _spread_factors(setting.total(own_terms, directions), drawn)
+    if (factors != 1).any():
+        J = J * np.outer(factors, factors)
+        reason += "; those of slopes follow the data's own spread"
     return assemble(J, K, names, "simulation", reason)
+
+
+def _spread_factors(found: Array, drawn: Array) -> Array:
+    """On the standard errors of slopes, where the data's spread is not the model's.
+
+    Both arguments are from `own_terms`. If the terms were independent, a slope's
+    variance would be Σg² over the squared curvature. The simulation supplies their
+    correlation, and the data their sizes, where those differ beyond chance.
+    """
+    with np.errstate(all="ignore"):
+        ratio = found[0] / found[2] ** 2 / (drawn[0] / drawn[2] ** 2)
+        chance = np.sqrt(np.maximum(found[1] / found[0] ** 2, drawn[1] / drawn[0] ** 2))
+        differs = np.isfinite(ratio) & (
+            np.abs(np.log(ratio)) > np.maximum(2 * chance, 0.2)
+        )
+    return np.where(differs, np.sqrt(np.abs(ratio)), 1.0)
 
 
 def _choose(method: str, setting: Setting, parameters: int) -> tuple[str, str]:
@@ -219,9 +247,9 @@ def _indefinite(J: Array) -> bool:
 
 
 def _simulated(
-    setting: Setting, axes: Array, simulations: int | None, key: Any
-) -> tuple[Array, Array]:
-    """J and K, averaged over copies of the data that are drawn from the model."""
+    setting: Setting, axes: Array, directions: Array, simulations: int | None, key: Any
+) -> tuple[Array, Array, Array]:
+    """J, K and the `own_terms` of some directions, averaged over drawn data."""
     model, (count, size) = setting.model, setting.missing.shape
     if simulations is None:
         simulations = int(np.clip(_BATCH // size, 200, 4000))
@@ -232,6 +260,7 @@ def _simulated(
     if model.covariates.ndim == 3:
         model = model._with({"covariates": np.tile(model.covariates, (copies, 1, 1))})
     J, K = np.zeros((2, axes.shape[1], axes.shape[1]))
+    own = np.zeros((3, len(directions)))
     for batch in range(batches):
         drawn = model.sample(jax.random.fold_in(key, batch), len(missing))
         y = np.where(missing, np.nan, drawn)
@@ -241,7 +270,9 @@ def _simulated(
         arguments = model, near, setting.score, theta
         J += np.asarray(variability(*arguments, axes.T, "replicates"))
         K += axes.T @ np.asarray(derivatives(*arguments)[2]) @ axes
+        if len(directions):
+            own += np.asarray(own_terms(*arguments, directions))
     weight = (len(setting.pieces.data) / count if setting.pieces else 1) / (
         batches * copies
     )
-    return J * weight, K * weight
+    return J * weight, K * weight, own * weight

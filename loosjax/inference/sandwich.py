@@ -67,7 +67,6 @@ def variability(
     method: str,
 ) -> Float[Array, "directions directions"]:
     """J, for derivatives along the given directions."""
-
     along = functools.partial(slopes, model, prepared, score, theta)
     if method == "replicates":
         summed = jax.lax.map(lambda direction: along(direction).sum(0), directions)
@@ -77,6 +76,27 @@ def variability(
         lambda one: jnp.tensordot(g, prepared.neighbour_sum(fitted, one)), g
     )
     return (J + J.T) / 2
+
+
+@compiled
+def own_terms(
+    model: Model,
+    prepared: Prepared,
+    score: Score,
+    theta: Float[Array, " size"],
+    directions: Float[Array, "directions size"],
+) -> Float[Array, "3 directions"]:
+    """Along each direction: Σg², Σg⁴, and the curvature of the summed score."""
+
+    def along(direction: Array) -> Array:
+        g, h = jax.jvp(
+            lambda theta: slopes(model, prepared, score, theta, direction),
+            (theta,),
+            (direction,),
+        )
+        return jnp.stack([jnp.sum(g**2), jnp.sum(g**4), h.sum()])
+
+    return jax.lax.map(along, directions).T
 
 
 def slopes(

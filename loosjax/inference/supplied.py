@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Bool, Float
 
 from loosjax.fields.layout import Entry
 
 
 class Supplied(NamedTuple):
-    """Each holds for a parameter that the fit kept fixed, or left at a bound."""
+    """Each holds for a parameter that the fit kept fixed, or left at its lower bound."""
 
     labels: tuple[str, ...]
     covariance: Float[np.ndarray, "labels labels"]
@@ -21,13 +22,32 @@ class Supplied(NamedTuple):
     """Whether the score gave these values, and only their errors are supplied."""
     doubted: tuple[str, ...] = ()
     """Quantities that the data contradicts, and that get no standard error."""
+    limited: tuple[str, ...] = ()
+    """Parameters whose bounds came from elsewhere, but no value."""
+
+    @staticmethod
+    def nothing() -> "Supplied":
+        """For a fit that the score makes alone."""
+        return Supplied((), np.zeros((0, 0)))
+
+    def along_with(self, other: "Supplied") -> "Supplied":
+        """These and those of an independent estimator. Only one may have ties."""
+        return Supplied(
+            self.labels + other.labels,
+            scipy.linalg.block_diag(self.covariance, other.covariance),
+            other.ties if self.ties is None else self.ties,
+            limited=self.limited + other.limited,
+        )
 
     def applies(
-        self, numbers: Sequence[Entry], free: Bool[np.ndarray, " size"]
+        self, numbers: Sequence[Entry], above: Bool[np.ndarray, " size"]
     ) -> Bool[np.ndarray, " size"]:
-        """Which of a model's numbers have their uncertainty from here."""
+        """Which of a model's numbers have their uncertainty from here.
+
+        `above` are those that ended above their lower bound.
+        """
         named = np.array([entry.label in self.labels for entry in numbers])
-        return named if self.judges else named & ~free
+        return named if self.judges else named & ~above
 
     def joined(
         self,

@@ -141,7 +141,8 @@ def uncertainty(
         from_residuals[np.flatnonzero(plan.levels.directions.any(axis=1))] = True
     of_theta, varies, doubted = axes @ covariance @ axes.T, axes.any(axis=1), ()
     if plan.supplied is not None:
-        supplied, doubted = plan.supplied.applies(numbers, free), plan.supplied.doubted
+        supplied = plan.supplied.applies(numbers, point.x > box.lower)
+        doubted = plan.supplied.doubted
         of_theta = plan.supplied.joined(numbers, supplied, of_theta)
         varies = varies | supplied
         at_bound, from_residuals = at_bound & ~supplied, from_residuals & ~supplied

@@ -64,66 +64,108 @@ def is_possible(fitted: Fitted, maps: Maps) -> bool:
     return min(seen.sum(), 256) >= _FEWEST + fitted.free.sum()
 
 
+class _Part(NamedTuple):
+    """Some slow coefficients, as a function of all the others."""
+
+    which: Bool[np.ndarray, " coefficients"]
+    weights: Float[np.ndarray, "slow columns"]
+    """They are these times `_combination(beta, which)`."""
+    covariance: Float[np.ndarray, "slow slow"]
+
+    @staticmethod
+    def none(size: int) -> "_Part":
+        return _Part(np.zeros(size, bool), np.zeros((0, 1 + size)), np.zeros((0, 0)))
+
+
 def fit_broad(fitted: Fitted, maps: Maps) -> Broad:
     """Tell the slow covariates from the others, and fit them."""
+    survey = _Survey(fitted, maps)
     beta = np.array(fitted.model._coefficients())
-    pilot_y = maps.fold(fitted.pilot_y)
-    seen = (~np.isnan(pilot_y)).any(axis=0)
-    # The score's slopes may be wild, so a robust regression says which values are.
-    plain = start_mean(fitted.pilot, fitted.pilot_y, ~fitted.free, None).beta
-    model = fitted.model._replace({"beta": plain})
-    blocks = block_means(model, fitted.y, maps, seen, fitted.placement)
-    average, departures = _split(blocks)
-    used = blocks.observed.any(axis=0)
-
-    design = np.asarray(model._design()).reshape(-1, maps.size, len(beta))
-    static = (design == design[0]).all(axis=(0, 1))
-    roughness = Roughness(maps, seen)
-    some = design[:: 1 + len(design) // 4]
-    smooth = [all(map(roughness.is_smooth, some[:, :, k])) for k in range(len(beta))]
-    slow = fitted.free & np.array(smooth)
-    if (fitted.free & ~static).sum() + 3 > blocks.observed.any(axis=1).sum():
-        slow &= static  # too few maps to judge a change between them
-    changing = _independent(departures[blocks.observed][:, 1:], slow & ~static)
-
-    # `weights` take (1, −β) to the slow coefficients, with those entries of β zero.
     weights = np.zeros((len(beta), 1 + len(beta)))
-    covariance = np.zeros((len(beta),) * 2)
-    if changing.any():
-        found = _between_maps(departures, changing, beta)
-        weights[changing], covariance[np.ix_(changing, changing)] = found
-        beta[changing] = weights[changing] @ _combination(beta, changing)
-
-    candidates = _independent(average[used, 1:], fitted.free & static)
-    steady = np.zeros(len(beta), dtype=bool)
-    if candidates.any():
-        response = average @ _combination(beta, candidates)
-        X = average[:, 1:][:, candidates]
-        regression, used, first = _without_wild(blocks, used, X, response)
-        fullest = int(np.isnan(pilot_y).sum(axis=1).argmin())
-        mean = maps.fold(fitted.pilot._replace({"beta": plain})._mean())
-        residuals = pilot_y[fullest] - mean[fullest % len(mean)]
-        count = (
-            np.count_nonzero(~np.isnan(pilot_y)) * len(fitted.y) / len(fitted.pilot_y)
-        )
-        errors = np.sqrt(np.diagonal(first.covariance))
-        for k, error in zip(np.flatnonzero(candidates), errors, strict=True):
-            local = roughness.slope_error(design[0, :, k], residuals) / count**0.5
-            steady[k] = slow[k] or error < _ADVANTAGE * local
-        if steady.any():
-            combination = _combination(beta, steady)
-            X = average[used, 1:][:, steady]
-            final = regression.fit(X, average[used] @ combination)
-            weights[steady] = final.weights @ average[used]
-            each = departures[:, used] @ combination @ final.weights.T
-            covariance[np.ix_(steady, steady)] = _at_least(final.covariance, each)
-            beta[steady] = weights[steady] @ combination
-
-    slow = steady | changing
+    covariance, parts = np.zeros((len(beta),) * 2), []
+    for fit in (survey.between_maps, survey.within_average):
+        parts.append(part := fit(beta))
+        beta[part.which] = part.weights @ _combination(beta, part.which)
+        weights[part.which] = part.weights
+        covariance[np.ix_(part.which, part.which)] = part.covariance
+    changing, steady = (part.which for part in parts)
     # An error in a changing coefficient passes on to the steady ones.
     passed = np.eye(len(beta)) - weights[:, 1:] * np.outer(steady, changing)
-    ties = passed @ -(weights[:, 1:] * ~slow)
-    return Broad(slow, beta, passed @ covariance @ passed.T, ties)
+    ties = passed @ -(weights[:, 1:] * ~(steady | changing))
+    return Broad(steady | changing, beta, passed @ covariance @ passed.T, ties)
+
+
+class _Survey:
+    """One data set's block means, and what the detail says of its covariates."""
+
+    def __init__(self, fitted: Fitted, maps: Maps) -> None:
+        self._free, observed = fitted.free, ~np.isnan(maps.fold(fitted.pilot_y))
+        # The score's slopes may be wild, so a robust regression says which values are.
+        plain = start_mean(fitted.pilot, fitted.pilot_y, ~fitted.free, None).beta
+        model, seen = fitted.model._replace({"beta": plain}), observed.any(axis=0)
+        self._blocks = block_means(model, fitted.y, maps, seen, fitted.placement)
+        self._average, self._departures = _split(self._blocks)
+
+        design = np.asarray(model._design()).reshape(-1, maps.size, len(plain))
+        self._X, self._static = design[0], (design == design[0]).all(axis=(0, 1))
+        fullest = int(observed.sum(axis=1).argmax())
+        self._roughness = Roughness(maps, observed[fullest])
+        some = np.moveaxis(design[:: 1 + len(design) // 4], 2, 0)
+        self._smooth = np.array([all(map(self._roughness.is_smooth, x)) for x in some])
+        # The detail is the score's to explain, so its residuals keep the score's slopes.
+        slopes = np.where(self._smooth, plain, fitted.model._coefficients())
+        mean = maps.fold(fitted.pilot._replace({"beta": slopes})._mean())
+        self._residuals = maps.fold(fitted.pilot_y)[fullest] - mean[fullest % len(mean)]
+        self._count = observed.sum() * len(fitted.y) / len(fitted.pilot_y)
+
+    def between_maps(self, beta: np.ndarray) -> _Part:
+        """By least squares, with a covariance from the spread between the maps."""
+        observed, departures = self._blocks.observed, self._departures
+        wanted = self._free & self._smooth & ~self._static
+        which = _independent(departures[observed][:, 1:], wanted)
+        spare = observed.any(axis=1).sum() - which.sum() - 3
+        if not which.any() or spare < 1:
+            return _Part.none(len(beta))
+        X = departures[..., 1:][..., which]
+        response, flat = departures @ _combination(beta, which), np.concatenate(X)
+        residuals = response - X @ np.linalg.lstsq(flat, response.ravel())[0]
+        kept = robust.weights(np.where(observed, residuals, np.nan)).ravel() ** 0.5
+        solver = np.linalg.pinv(flat * kept[:, None]) * kept
+        residuals = response - X @ (solver @ response.ravel())
+        each = (solver.reshape(-1, *response.shape) * residuals).sum(axis=2)
+        covariance = each @ each.T * observed.any(axis=1).sum() / spare
+        return _Part(which, solver @ np.concatenate(departures), covariance)
+
+    def within_average(self, beta: np.ndarray) -> _Part:
+        """By `SpatialRegression`, for the slopes that it sees nearly as well as detail."""
+        used = self._blocks.observed.any(axis=0)
+        y, X = self._average, self._average[:, 1:]
+        which = _independent(X[used], self._free & self._static)
+        if not which.any():
+            return _Part.none(len(beta))
+        of_spread = self._roughness.spread_slopes(
+            self._X * self._static, self._residuals
+        )
+        log_spread = (X - X[used].mean(axis=0)) @ of_spread
+        spread = np.exp(log_spread.clip(-3, 3)) if of_spread.any() else None
+        response = y @ _combination(beta, which)
+        regression, used, first = _without_wild(
+            self._blocks, used, spread, X[:, which], response
+        )
+
+        errors = np.sqrt(np.diagonal(first.covariance))
+        for k, error in zip(np.flatnonzero(which), errors, strict=True):
+            local = self._roughness.slope_error(self._X[:, k], self._residuals)
+            local /= self._count**0.5
+            # If the spread scales the whole field, the field's mean passes for a slope.
+            feigned = abs(of_spread[k]) * first.scaled_level
+            which[k] = self._smooth[k] or error < _ADVANTAGE * local or feigned > local
+        if not which.any():
+            return _Part.none(len(beta))
+        combination = _combination(beta, which)
+        final = regression.fit(X[used][:, which], y[used] @ combination)
+        each = self._departures[:, used] @ combination @ final.weights.T
+        return _Part(which, final.weights @ y[used], _at_least(final.covariance, each))
 
 
 def _combination(beta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -156,28 +198,12 @@ def _independent(X: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return kept
 
 
-def _between_maps(
-    departures: Float[np.ndarray, "maps blocks columns"],
-    changing: np.ndarray,
-    beta: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares' weights on the columns, and a covariance from the maps' spread."""
-    X = departures[..., 1:][..., changing]
-    response = departures @ _combination(beta, changing)
-    flat, present = X.reshape(-1, X.shape[2]), departures.any(axis=2)
-    solver = np.linalg.pinv(flat)
-    residuals = response - X @ (solver @ response.ravel())
-    kept = robust.weights(np.where(present, residuals, np.nan)).ravel() ** 0.5
-    solver = np.linalg.pinv(flat * kept[:, None]) * kept
-    residuals = response - X @ (solver @ response.ravel())
-    each = (solver.reshape(-1, *response.shape) * residuals).sum(axis=2)
-    count = present.any(axis=1).sum()
-    covariance = each @ each.T * count / max(count - X.shape[2] - 3, 1)
-    return solver @ departures.reshape(len(flat), -1), covariance
-
-
 def _without_wild(
-    blocks: BlockMeans, used: np.ndarray, X: np.ndarray, y: np.ndarray
+    blocks: BlockMeans,
+    used: np.ndarray,
+    spread: np.ndarray | None,
+    X: np.ndarray,
+    y: np.ndarray,
 ) -> tuple[SpatialRegression, np.ndarray, Regression]:
     """The regression, the blocks that it kept, and its fit.
 
@@ -185,7 +211,9 @@ def _without_wild(
     """
     rounds = 3 if blocks.members < 5 else 0
     while True:
-        regression = SpatialRegression(blocks.centres[used])
+        regression = SpatialRegression(
+            blocks.centres[used], None if spread is None else spread[used]
+        )
         found = regression.fit(X[used], y[used])
         size = np.abs(found.outlying)
         rest = used.copy()

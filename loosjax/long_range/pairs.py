@@ -31,6 +31,10 @@ class Pairs(NamedTuple):
         """Some of the pairs."""
         return Pairs(*(part[which] for part in self))
 
+    def within(self, maps: int) -> "Pairs":
+        """The same pairs, for values that repeat after so many maps."""
+        return self._replace(map=self.map % maps)
+
     def differences(self, values: Float[np.ndarray, "maps sites"]) -> np.ndarray:
         """The first value less the second."""
         return values[self.map, self.first] - values[self.map, self.second]

@@ -107,7 +107,7 @@ def _after_refit(
     model, plan = refit
     assert plan.supplied is not None and first.variogram is not None
     numbers = entries(solution.model._parameters())
-    taken = plan.supplied.applies(numbers, solution.box.inside(solution.point.x))
+    taken = plan.supplied.applies(numbers, solution.point.x > solution.box.lower)
     variogram = sample.by_formula(solution.model)
     check = Check(
         first.verdict,

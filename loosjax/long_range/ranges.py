@@ -33,8 +33,11 @@ class Ranges(NamedTuple):
     """Of log κ₁ and log κ₂, as the variogram's shape gives them."""
 
 
-def fit_ranges(sample: Sample, model: Model) -> Ranges:
-    """For the residuals of a model whose one-range field the score has fitted."""
+def fit_ranges(sample: Sample, model: Model, overstretched: bool) -> Ranges:
+    """For the residuals of a model whose one-range field the score has fitted.
+
+    If the score `overstretched` a short range, its κ and τ say nothing here.
+    """
     field: Matern = model._field
     empirical, domain = sample.empirical(model), field.domain
     lowest = 1.01 * field._reach / (10 * float(domain.diameter))
@@ -42,6 +45,9 @@ def fit_ranges(sample: Sample, model: Model) -> Ranges:
     kappas = np.geomspace(lowest, max(highest, 4 * lowest), _STEPS)
     logs, covariance = _shape(sample, empirical, kappas, domain.dimension)
     short, long = np.exp(logs)
+    own = float(field.kappa)
+    if overstretched and own > short / 2:
+        return Ranges(short, long, long, covariance)
 
     # With the score's τ, the model's variogram falls all along this path.
     isotropic = field._with({"_anisotropy": None})
@@ -54,7 +60,6 @@ def fit_ranges(sample: Sample, model: Model) -> Ranges:
     too_low = max(too_low, 1.5 / sample.maps.diameter)  # longer waves have no room
 
     # The score sees κ₁² + κ₂², and its one range stands for both.
-    own = float(field.kappa)
     seen = max(2 * own**2 - long**2, 0.0) ** 0.5
     if seen > max(1.5 * long, too_high, 2 * lowest):
         least = max(long, too_high)

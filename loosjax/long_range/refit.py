@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy.special
 
 from loosjax.fields.two_ranges import TwoRangeMatern
 from loosjax.inference.constraints import Constraints
@@ -13,11 +13,16 @@ from loosjax.inference.supplied import Supplied
 from loosjax.long_range import broad
 from loosjax.long_range.maps import Maps
 from loosjax.long_range.ranges import fit_ranges
+from loosjax.long_range.stretch import variogram_ratio
 from loosjax.long_range.variogram import Sample
 from loosjax.models.base import Model
 
 _LENGTHS = ("kappa", "range", "sd")
 """A user who constrains one of these has said what the long distances are like."""
+_DIRECTED = 1.3
+"""From this ratio on, a field's angle means something."""
+_STRETCH = 2.0
+"""The score's ratio stands up to this many times the variogram's. Else it gives way."""
 
 
 class Refit(NamedTuple):
@@ -35,37 +40,58 @@ def has_room(model: Model, constraints: Constraints) -> bool:
 
 def prepare_refit(fitted: broad.Fitted, plan: Plan, sample: Sample) -> Refit | None:
     """None if nothing but the intercept could change."""
-    model, pilot = fitted.model, fitted.pilot
-    widens = has_room(model, plan.constraints)
-    fixed, bounds = plan.constraints.fixed, plan.constraints.bounds
-    supplied, slopes = Supplied((), np.zeros((0, 0))), False
+    widens, slopes = has_room(fitted.model, plan.constraints), False
+    refit = Refit(fitted.model, dataclasses.replace(plan, supplied=Supplied.nothing()))
     if broad.is_possible(fitted, sample.maps) and (widens or _has_slopes(fitted)):
         found = broad.fit_broad(fitted, sample.maps)
-        supplied = _coefficients(found)
-        model, pilot = (m._replace({"beta": found.beta}) for m in (model, pilot))
-        fixed += supplied.labels
         slopes = _has_slopes(fitted._replace(free=found.slow))
-    if not (widens or slopes):
-        return None
-    if widens:
-        ranges = fit_ranges(sample, pilot)
-        field = TwoRangeMatern.of(model._field, ranges.start, ranges.long_kappa)
-        model = model._with_field(field)
-        fixed += ("long_kappa",)
-        bounds = bounds | {"kappa": (np.asarray(ranges.least), None)}
-        supplied = supplied._replace(
-            labels=(*supplied.labels, "kappa", "long_kappa"),
-            covariance=scipy.linalg.block_diag(supplied.covariance, ranges.covariance),
-        )
-    plan = plan.constrained(model, Constraints(fixed, bounds))
-    return Refit(model, dataclasses.replace(plan, supplied=supplied))
+        supplied = _coefficients(found)
+        model = fitted.model._replace({"beta": found.beta})
+        refit = _holding(refit, model, supplied, supplied.labels, {})
+    if not widens:
+        return refit if slopes else None
+    pilot = fitted.pilot._with({"beta": refit.model.beta})
+    return _widened(refit, pilot, sample)
+
+
+def _widened(refit: Refit, pilot: Model, sample: Sample) -> Refit:
+    """With a second range, and a limit on the stretch that both ranges share."""
+    field, given = refit.model._field, refit.plan.constraints.names
+    bounds, overstretched = {}, False
+    if field.ratio > _DIRECTED and not {"ratio", "anisotropy"} & set(given):
+        shown = variogram_ratio(sample, pilot, float(field.angle))
+        most = _STRETCH * shown
+        if overstretched := bool(field.ratio > most):
+            most = max(shown, _DIRECTED)
+            field = field._replace({"ratio": np.asarray(most)})
+        bounds["ratio"] = np.asarray(1 / most), np.asarray(most)
+    ranges = fit_ranges(sample, pilot, overstretched)
+    field = TwoRangeMatern.of(field, ranges.start, ranges.long_kappa)
+    if overstretched and "tau" not in given:
+        field = field._replace({"tau": None})  # so that it starts from the data
+    limited = tuple(bounds)
+    bounds["kappa"] = np.asarray(ranges.least), None
+    supplied = Supplied(("kappa", "long_kappa"), ranges.covariance, limited=limited)
+    model = refit.model._with_field(field)
+    return _holding(refit, model, supplied, ("long_kappa",), bounds)
+
+
+def _holding(
+    refit: Refit, model: Model, supplied: Supplied, fixed: tuple[str, ...], bounds: dict
+) -> Refit:
+    """The refit with another model, and more that is supplied to it."""
+    plan, before = refit.plan, refit.plan.constraints
+    assert plan.supplied is not None
+    constraints = Constraints((*before.fixed, *fixed), before.bounds | bounds)
+    plan = dataclasses.replace(plan, supplied=plan.supplied.along_with(supplied))
+    return Refit(model, plan.constrained(model, constraints))
 
 
 def broad_errors(fitted: broad.Fitted, maps: Maps, level_held: bool) -> Supplied | None:
     """The errors of the score's own slow coefficients, as the block means judge them.
 
-    Each is that of the blocks' estimate, and its distance from the score's. None for a
-    lone intercept that the score determined.
+    A 95% interval about the score's estimate then holds 95% of the blocks' own
+    uncertainty. None for a lone intercept that the score determined.
     """
     if not (level_held or _has_slopes(fitted)):
         return None
@@ -73,7 +99,13 @@ def broad_errors(fitted: broad.Fitted, maps: Maps, level_held: bool) -> Supplied
     if not (level_held or _has_slopes(fitted._replace(free=found.slow))):
         return None
     apart = found.beta - fitted.model._coefficients()
-    covariance = found.covariance + np.outer(apart, apart)
+    sd = np.sqrt(np.diagonal(found.covariance))
+    apart = np.divide(apart, sd, out=np.zeros(len(sd)), where=sd > 0)
+    # The squared error is a non-central χ², whose quantile sets the interval.
+    near = apart.clip(-5, 5)  # from there on, it grows one for one
+    reach = scipy.special.chndtrix(0.95, 1, near**2) ** 0.5 + np.abs(apart - near)
+    extra = np.sign(apart) * sd * np.sqrt(np.maximum((reach / 1.959964) ** 2 - 1, 0))
+    covariance = found.covariance + np.outer(extra, extra)
     return _coefficients(found._replace(covariance=covariance))._replace(judges=True)
 
 

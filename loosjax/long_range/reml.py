@@ -1,10 +1,12 @@
 """Generalised least squares for a few hundred values, whose covariance is unknown.
 
-The covariance is a Matérn one with a nugget. The estimates are averaged over a grid of
-them, each weighted by its restricted likelihood (REML), so that their variance allows
-for not knowing which is right.
+The covariance C is a Matérn one with a nugget. Where the spread S varies, it may scale
+the whole field, as SCS, or only what is new at each place, as C½S²C½. The estimates are
+averaged over a grid of all these, each weighted by its restricted likelihood (REML), so
+that their variance allows for not knowing which is right.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +17,10 @@ from loosjax import robust
 from loosjax.domains.near import nearest
 
 _RANGES = 6
-_NUGGETS = np.geomspace(1e-3, 30, 12)
+_NUGGETS = np.geomspace(1e-3, 30, 8)
 """In multiples of the field's variogram between neighbours."""
 _NEAR = 24
-"""The local spread is that of this many values."""
+"""What spread is left over is judged from this many values."""
 
 
 class Regression(NamedTuple):
@@ -28,28 +30,91 @@ class Regression(NamedTuple):
     covariance: Float[np.ndarray, "coefficients coefficients"]
     outlying: Float[np.ndarray, " values"]
     """Each value's leave-one-out residual, in robust sds."""
+    scaled_level: float
+    """The sd of the field's mean, counting only the covariances of the form SCS."""
+
+
+class _Covariance(NamedTuple):
+    """The inverse of its root is diag(1/inner) V diag(variances)^(−½) Vᵀ diag(1/outer).
+
+    That root is symmetric but for the spread, so a whitened value stays at its place.
+    """
+
+    vectors: Float[np.ndarray, "values values"]
+    variances: Float[np.ndarray, " values"]
+    outer: Float[np.ndarray, " values"]
+    inner: Float[np.ndarray, " values"]
+
+    def root(self, columns: np.ndarray) -> np.ndarray:
+        """C^(−½) @ columns."""
+        turned = self.vectors.T @ columns
+        return self.vectors @ (turned / np.sqrt(self.variances)[:, None])
+
+    def whiten(self, columns: np.ndarray) -> np.ndarray:
+        """The inverse root @ columns."""
+        return self.root(columns / self.outer[:, None]) / self.inner[:, None]
+
+    def transposed(self, columns: np.ndarray) -> np.ndarray:
+        """Its transpose @ columns."""
+        return self.root(columns / self.inner[:, None]) / self.outer[:, None]
 
 
 class _Candidate(NamedTuple):
-    """One covariance V diag(variances) Vᵀ, and the regression under it."""
+    """The regression under one covariance, whose overall scale is profiled out."""
 
+    covariance: _Covariance
     log_likelihood: float
-    vectors: np.ndarray
-    variances: np.ndarray
-    weights: np.ndarray
+    levers: Float[np.ndarray, "coefficients values"]
     """From the whitened values to the coefficients."""
-    residuals: np.ndarray
+    residuals: Float[np.ndarray, " values"]
     """Whitened."""
+
+    @staticmethod
+    def of(covariance: _Covariance, X: np.ndarray, y: np.ndarray) -> "_Candidate":
+        whitened = covariance.whiten(np.column_stack([X, y]))
+        X, y = whitened[:, :-1], whitened[:, -1]
+        levers = np.linalg.solve(X.T @ X, X.T)
+        residuals = y - X @ (levers @ y)
+        squares = max(residuals @ residuals, np.finfo(float).tiny)
+        spread = covariance.outer * covariance.inner
+        twice = np.log(covariance.variances * spread**2).sum()
+        twice += np.linalg.slogdet(X.T @ X)[1] + (len(y) - X.shape[1]) * np.log(squares)
+        return _Candidate(covariance, -twice / 2, levers, residuals)
+
+    def scaled_level(self) -> float:
+        """The variance of the field's mean if the spread scales the field, else 0."""
+        vectors, variances, outer, _ = self.covariance
+        if (outer == 1).all():
+            return 0.0
+        total = (vectors.T @ outer / len(outer)) ** 2 @ variances
+        return total * np.mean(self.residuals**2)
+
+    def outlying(self) -> np.ndarray:
+        """The leave-one-out residuals, in robust sds, but for the factor `inner`."""
+        vectors, variances, outer, _ = self.covariance
+        weighted = self.covariance.transposed(self.residuals[:, None])[:, 0]
+        z = (
+            weighted
+            * outer
+            * self.covariance.inner
+            / (vectors**2 @ (1 / variances)) ** 0.5
+        )
+        return z / (robust.scale(z) or 1.0)
 
 
 class SpatialRegression:
-    """The candidate covariances of some points, ready for any response."""
+    """The candidate covariances of some points, ready for any response.
 
-    def __init__(self, points: Float[np.ndarray, "values axes"]) -> None:
+    `spread` is each point's, up to a factor, if that seems to vary.
+    """
+
+    def __init__(
+        self, points: Float[np.ndarray, "values axes"], spread: np.ndarray | None
+    ) -> None:
         distances = np.linalg.norm(points[:, None] - points, axis=2)
         apart = np.median(np.where(distances > 0, distances, np.inf).min(axis=1))
         self._near = nearest(points, points, range(1, min(_NEAR, len(points)) + 1))[1]
-        self._spectra = []
+        self._spread, self._spectra = spread, []
         for length in np.geomspace(apart / 2, 1.5 * distances.max(), _RANGES):
             for correlation in (_exponential, _once_differentiable):
                 matrix = correlation(distances / length)
@@ -62,41 +127,39 @@ class SpatialRegression:
     ) -> Regression:
         """Regress y on X, which has full rank."""
         basis, triangle = np.linalg.qr(X)
-        candidates = [
-            _candidate(vectors, values + nugget, turned)
-            for values, vectors in self._spectra
-            for turned in [vectors.T @ np.column_stack([basis, y])]
-            for nugget in _NUGGETS
-        ]
+        candidates = [_Candidate.of(one, basis, y) for one in self._covariances()]
+        candidates.sort(key=lambda candidate: -candidate.log_likelihood)
         logs = np.array([candidate.log_likelihood for candidate in candidates])
-        shares = np.exp(logs - logs.max())
-        kept = np.flatnonzero(shares > 1e-3)
-        shares = shares[kept] / shares[kept].sum()
-        weights, covariances = zip(
-            *(self._solve(candidates[k]) for k in kept), strict=True
-        )
-        estimates = np.array(weights) @ y
-        deviations = estimates - shares @ estimates
-        covariance = np.tensordot(shares, covariances, 1)
+        shares = np.exp(logs[logs > logs[0] - 7] - logs[0])
+        shares, candidates = shares / shares.sum(), candidates[: len(shares)]
+
+        weights = np.array([c.covariance.transposed(c.levers.T).T for c in candidates])
+        deviations = weights @ y - shares @ (weights @ y)
+        covariance = np.tensordot(shares, [self._sandwich(c) for c in candidates], 1)
         covariance += (deviations.T * shares) @ deviations
         back = np.linalg.inv(triangle)
         return Regression(
             back @ np.tensordot(shares, weights, 1),
             back @ covariance @ back.T,
-            _leave_one_out(candidates[logs.argmax()]),
+            candidates[0].outlying(),
+            float(shares @ [c.scaled_level() for c in candidates]) ** 0.5,
         )
 
-    def _solve(self, candidate: _Candidate) -> tuple[np.ndarray, np.ndarray]:
-        """The weights on the values, and a covariance that lets the spread vary.
+    def _covariances(self) -> Iterator[_Covariance]:
+        for values, vectors in self._spectra:
+            ones = np.ones(len(values))
+            for nugget in _NUGGETS:
+                yield _Covariance(vectors, values + nugget, ones, ones)
+                if self._spread is not None:
+                    yield _Covariance(vectors, values + nugget, self._spread, ones)
+                    yield _Covariance(vectors, values + nugget, ones, self._spread)
 
-        The symmetric root of the covariance keeps each whitened value at its place.
-        """
-        V, (count, size) = candidate.vectors, candidate.weights.shape
-        squares = (V @ candidate.residuals) ** 2 * size / max(size - count - 2, 1)
+    def _sandwich(self, candidate: _Candidate) -> np.ndarray:
+        """The coefficients' covariance, with each value's spread from those near it."""
+        count, size = candidate.levers.shape
+        squares = candidate.residuals**2 * size / max(size - count - 2, 1)
         local = squares[self._near].mean(axis=1)
-        levers = candidate.weights @ V.T
-        weights = candidate.weights / np.sqrt(candidate.variances) @ V.T
-        return weights, (levers * local) @ levers.T
+        return (candidate.levers * local) @ candidate.levers.T
 
 
 def _exponential(x: np.ndarray) -> np.ndarray:
@@ -107,24 +170,3 @@ def _exponential(x: np.ndarray) -> np.ndarray:
 def _once_differentiable(x: np.ndarray) -> np.ndarray:
     """The Matérn correlation with ν = 3/2, and about the same range."""
     return (1 + 2 * x) * np.exp(-2 * x)
-
-
-def _candidate(
-    vectors: np.ndarray, variances: np.ndarray, turned: np.ndarray
-) -> _Candidate:
-    """From Vᵀ[X, y]. The overall scale is profiled out."""
-    whitened = turned / np.sqrt(variances)[:, None]
-    X, y = whitened[:, :-1], whitened[:, -1]
-    information = X.T @ X
-    weights = np.linalg.solve(information, X.T)
-    residuals = y - X @ (weights @ y)
-    squares = max(residuals @ residuals, np.finfo(float).tiny)
-    twice = np.log(variances).sum() + np.linalg.slogdet(information)[1]
-    twice += (len(y) - X.shape[1]) * np.log(squares)
-    return _Candidate(-twice / 2, vectors, variances, weights, residuals)
-
-
-def _leave_one_out(candidate: _Candidate) -> np.ndarray:
-    V, variances = candidate.vectors, candidate.variances
-    z = V @ (candidate.residuals / np.sqrt(variances)) / np.sqrt(V**2 @ (1 / variances))
-    return z / (robust.scale(z) or 1.0)

@@ -120,13 +120,17 @@ class Sample:
         gaps = missing[~missing.all(axis=1)][:, grid]
         return bool(minimum_filter(gaps, (1, *[_WIDE] * grid.ndim)).any())
 
-    def empirical(self, model: Model) -> Float[np.ndarray, " classes"]:
-        """Of the data less the model's mean."""
+    def differences(self, model: Model) -> list[np.ndarray]:
+        """For each class, those of the data less the model's mean."""
         y, mean = self.maps.fold(self._y), self.maps.fold(model._mean())
-        found = []
-        for pairs in self.classes:
-            of_mean = pairs._replace(map=pairs.map % len(mean)).differences(mean)
-            found.append(robust.mean_square(pairs.differences(y) - of_mean) / 2)
+        return [
+            pairs.differences(y) - pairs.within(len(mean)).differences(mean)
+            for pairs in self.classes
+        ]
+
+    def empirical(self, model: Model) -> Float[np.ndarray, " classes"]:
+        """The robust variogram of the data less the model's mean."""
+        found = [robust.mean_square(part) / 2 for part in self.differences(model)]
         return np.maximum(found, np.finfo(float).tiny ** 0.25)
 
     def expected(self, model: Model) -> Float[np.ndarray, " classes"]:
@@ -167,7 +171,7 @@ class Sample:
         found = []
         for draw in np.asarray(own.sample(0, _DRAWS)):
             values = self.maps.fold(draw)
-            within = (p._replace(map=p.map % len(values)) for p in self.classes)
+            within = (pairs.within(len(values)) for pairs in self.classes)
             found.append([np.mean(p.differences(values) ** 2) / 2 for p in within])
         mean = np.mean(found, axis=0)
         spread = np.var(found, axis=0, ddof=1) / mean**2

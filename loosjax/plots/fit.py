@@ -1,4 +1,4 @@
-"""The six panels of `Result.plot`."""
+"""The panels of `Result.plot`."""
 
 import os
 from typing import Any
@@ -10,6 +10,7 @@ from loosjax.data.origin import Places, domain_of
 from loosjax.data.problem import Problem
 from loosjax.data.views import as_seen
 from loosjax.inference.suspects import suspects
+from loosjax.long_range.check import Check
 from loosjax.plots.canvas import (
     ACCENT,
     ALARM,
@@ -28,6 +29,7 @@ _MOST_DOTS = 20_000
 
 def plot_fit(
     problem: Problem,
+    check: Check,
     path: str | os.PathLike[str] | None,
     replicate: Any,
     overwrite: bool,
@@ -59,9 +61,11 @@ def plot_fit(
 
     columns = 2 if canvas.shape < 0.55 else 3
     width = 4.6 if columns == 2 else 2.9 / max(canvas.shape, 1) ** 0.5
-    size = columns * (width + 1.25), 6 // columns * (width * canvas.shape + 0.8)
-    with figure(size, path, overwrite) as drawn:
-        axes = drawn.subplots(6 // columns, columns).ravel()
+    heights = [width * canvas.shape + 0.8] * (6 // columns)
+    heights += [] if check.variogram is None else [2.6]
+    with figure((columns * (width + 1.25), sum(heights)), path, overwrite) as drawn:
+        cells = drawn.add_gridspec(len(heights), columns, height_ratios=heights)
+        axes = [drawn.add_subplot(cells[k]) for k in range(6)]
         _values(axes[:3], canvas, sites, y[chosen, shown], field, which)
         _residuals(axes[3], canvas, sites, z[chosen, shown], marked[shown])
         _pit(axes[4], z)
@@ -74,6 +78,8 @@ def plot_fit(
         for letter, ax in zip("abcdef", axes, strict=True):
             ax.set_title(f"({letter}) {ax.get_title('left')}")
             ax.set_box_aspect(canvas.shape)
+        if check.variogram is not None:
+            _variogram(drawn.add_subplot(cells[-1, :]), check)
     return drawn
 
 
@@ -158,6 +164,26 @@ def _pit(ax: Any, z: np.ndarray) -> None:
     ax.axhline(1, color=INK, linewidth=0.8, linestyle="--")
     ax.set(xlim=(0, 1), xlabel="probability integral transform", ylabel="density")
     ax.set_title("Calibration" + (", all replicates" if len(z) > 1 else ""))
+
+
+def _variogram(ax: Any, check: Check) -> None:
+    found = check.variogram
+    assert found is not None
+    style = {"color": ACCENT, "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(found.distance, *found.band(), label="agrees with it", **style)
+    ax.plot(found.distance, found.model, color=ACCENT, label="the model")
+    outside = found.is_long & (found.misfits() > 1)
+    for which, colour in ((~outside, INK), (outside, ALARM)):
+        label = "the data, robustly" if colour == INK else None
+        ax.scatter(
+            found.distance[which], found.empirical[which], 14, colour, label=label
+        )
+    ax.set(xscale="log", yscale="log", xlabel="distance", ylabel="semivariance")
+    handles, labels = ax.get_legend_handles_labels()
+    order = [2, 1, 0]
+    ax.legend([handles[k] for k in order], [labels[k] for k in order], frameon=False)
+    state = "refitted" if check.refitted else "failed" if check.failed else "passed"
+    ax.set_title(f"(g) Variogram: long distances {state}")
 
 
 def _mesh(ax: Any, canvas: Canvas, mesh: Any) -> None:
