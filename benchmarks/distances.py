@@ -66,7 +66,7 @@ def coverage(kind: str, x: np.ndarray, uneven: bool) -> dict:
 
 
 def outliers(kind: str) -> dict:
-    """The median moves in standard errors, when 1% of the values are set 10 sd higher."""
+    """The median moves in standard errors, when 1% of the values lie 10 sd high."""
     rng, moves = np.random.default_rng(4), []
     for y in TREND + draws(kind, 3)[:50]:
         spoilt = np.where(rng.random(len(y)) < 0.01, y.mean() + 10 * y.std(), y)

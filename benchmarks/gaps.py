@@ -55,7 +55,7 @@ def networks(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
 
 
 def holes(known: np.ndarray, width: int, seed: int) -> np.ndarray:
-    """Squares that are mostly on known cells, cut down to 60% of a small grid's side."""
+    """Squares mostly on known cells, cut down to 60% of a small grid's side."""
     rng, hidden = np.random.default_rng([seed, width]), np.zeros(known.shape, bool)
     sides = np.minimum(width, 0.6 * np.array(known.shape)).astype(int)
     left = int(np.clip(SHARE * known.size / sides.prod(), 1, MOST))

@@ -262,7 +262,7 @@ class Result:
         """
         from loosjax.plots.fit import plot_fit
 
-        return plot_fit(self._problem, self._check, path, replicate, overwrite)
+        return plot_fit(self._problem, path, replicate, overwrite, self._check)
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         """Write the fit and its data to one file, which `loosjax.load` reads."""

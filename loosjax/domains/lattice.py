@@ -64,7 +64,7 @@ class Lattice(Domain):
 
     def _grid(self) -> Int[np.ndarray, "..."]:
         falling = [k for k, axis in enumerate(self.axes) if axis[-1] < axis[0]]
-        return np.flip(np.arange(self.size).reshape(self.shape), falling)
+        return np.flip(np.arange(self.size).reshape(self.shape), tuple(falling))
 
     def _boundary(self) -> Bool[Array, " nodes"]:
         inner = np.zeros([size - 2 for size in self.shape], dtype=bool)

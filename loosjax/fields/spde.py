@@ -166,7 +166,7 @@ class SPDE(Field):
             field = field._replace({"kappa": self._reach / reach})
         if size is not None:
             return field
-        tau = self._sd_times_tau(field.kappa) / (sd * self._typical_profile())
+        tau = field._sd_times_tau(field.kappa) / (sd * self._typical_profile())
         return field._replace({"tau": tau})
 
     def _start(self, sd: Array, misfit: Callable[[Any], Array]) -> Self:
@@ -179,7 +179,7 @@ class SPDE(Field):
         limits = self._reach / self.domain.diameter, 2 / self.domain.spacing
         start = {}
         for _ in range(2 if length is None else 1):
-            tau = self._sd_times_tau(kappa) / (sd * self._typical_profile())
+            tau = level._sd_times_tau(kappa) / (sd * self._typical_profile())
             excess = misfit(level._replace({"kappa": kappa, "tau": tau}))
             if length is None and self._has_range:
                 kappa = namespace(excess).clip(kappa * excess ** (1 / self.nu), *limits)

@@ -23,8 +23,8 @@ _UNSEEN = (
     "fit_formula take it from the variogram."
 )
 _ROUGH = (
-    "The short range ran to its bound, a tenth of the distance between nodes: the field "
-    "is as rough as one with alpha = 1. Only the product of kappa and tau matters."
+    "The short range ran to its bound, a tenth of the distance between nodes: the "
+    "field is as rough as one with alpha = 1. Only kappa times tau matters."
 )
 
 

@@ -11,7 +11,7 @@ from loosjax.fields.layout import Entry
 
 
 class Supplied(NamedTuple):
-    """Each holds for a parameter that the fit kept fixed, or left at its lower bound."""
+    """For parameters that the fit kept fixed, or left at their lower bound."""
 
     labels: tuple[str, ...]
     covariance: Float[np.ndarray, "labels labels"]
@@ -34,7 +34,7 @@ class Supplied(NamedTuple):
         """These and those of an independent estimator. Only one may have ties."""
         return Supplied(
             self.labels + other.labels,
-            scipy.linalg.block_diag(self.covariance, other.covariance),
+            np.asarray(scipy.linalg.block_diag(self.covariance, other.covariance)),
             other.ties if self.ties is None else self.ties,
             limited=self.limited + other.limited,
         )
@@ -63,7 +63,7 @@ class Supplied(NamedTuple):
         if self.ties is not None:
             passed[: len(self.ties), : len(self.ties)] += self.ties
         total = passed @ of_score @ passed.T
-        places = np.flatnonzero(own)
+        places = np.flatnonzero(own).tolist()
         rows = [self.labels.index(numbers[k].label) for k in places]
         total[np.ix_(places, places)] += self.covariance[np.ix_(rows, rows)]
         return total

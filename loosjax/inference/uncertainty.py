@@ -178,12 +178,12 @@ def uncertainty(
 def _weak(rows: list[Row], plan: Plan) -> list[str]:
     """A warning for positive quantities whose interval spans a factor of ten.
 
-    A range from the variogram is loose whenever it nears the size of the map, and
-    nothing can be done about that.
+    A field that was given two ranges is exempt. A range near the size of the map or of
+    a cell is always loose, as are τ and the sd with it, and the user can do nothing.
     """
     if plan.supplied is not None and "long_kappa" in plan.supplied.labels:
-        lengths = ("kappa", "range", "long_kappa", "long_range", "sd")
-        rows = [row for row in rows if row.entry.name not in lengths]
+        exempt = ("kappa", "range", "long_kappa", "long_range", "tau", "sd")
+        rows = [row for row in rows if row.entry.name not in exempt]
     weak = [
         row.entry.label
         for row in rows

@@ -102,7 +102,8 @@ class _Survey:
         self._free, observed = fitted.free, ~np.isnan(maps.fold(fitted.pilot_y))
         # The score's slopes may be wild, so a robust regression says which values are.
         plain = start_mean(fitted.pilot, fitted.pilot_y, ~fitted.free, None).beta
-        model, seen = fitted.model._replace({"beta": plain}), observed.any(axis=0)
+        model = fitted.model._replace({"beta": plain})
+        seen = observed.sum(axis=0) > 0
         self._blocks = block_means(model, fitted.y, maps, seen, fitted.placement)
         self._average, self._departures = _split(self._blocks)
 
@@ -112,7 +113,7 @@ class _Survey:
         self._roughness = Roughness(maps, observed[fullest])
         some = np.moveaxis(design[:: 1 + len(design) // 4], 2, 0)
         self._smooth = np.array([all(map(self._roughness.is_smooth, x)) for x in some])
-        # The detail is the score's to explain, so its residuals keep the score's slopes.
+        # The detail is the score's to explain, so the rough slopes are its own.
         slopes = np.where(self._smooth, plain, fitted.model._coefficients())
         mean = maps.fold(fitted.pilot._replace({"beta": slopes})._mean())
         self._residuals = maps.fold(fitted.pilot_y)[fullest] - mean[fullest % len(mean)]
@@ -137,8 +138,8 @@ class _Survey:
         return _Part(which, solver @ np.concatenate(departures), covariance)
 
     def within_average(self, beta: np.ndarray) -> _Part:
-        """By `SpatialRegression`, for the slopes that it sees nearly as well as detail."""
-        used = self._blocks.observed.any(axis=0)
+        """By `SpatialRegression`, for slopes that it sees nearly as well as detail."""
+        used = self._blocks.observed.sum(axis=0) > 0
         y, X = self._average, self._average[:, 1:]
         which = _independent(X[used], self._free & self._static)
         if not which.any():

@@ -90,9 +90,11 @@ def check_solution(solution: Solution, sample: Sample) -> Check:
     if _slopes_stray(solution):
         return Check(Verdict.STRAYS, variogram)
     ranges = _Ranges(solution)
-    if ranges.vary and ranges.at_longest:
-        if sample.has_wide_gaps or _is_pressed(ranges, solution.model, sample):
-            return Check(Verdict.ENDLESS, variogram)
+    endless = ranges.vary and ranges.at_longest
+    if endless and (
+        sample.has_wide_gaps or _is_pressed(ranges, solution.model, sample)
+    ):
+        return Check(Verdict.ENDLESS, variogram)
     if variogram.agrees:
         return Check(Verdict.AGREES, variogram)
     loose = ranges.vary and not sample.has_wide_gaps

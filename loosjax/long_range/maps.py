@@ -31,7 +31,7 @@ class Maps:
         points, leading = np.asarray(points), model._field._time_axes()
         if not leading:
             return Maps(points, areas, model._grid())
-        changes = np.diff(points[:, :leading], axis=0).any(axis=1)
+        changes = np.abs(np.diff(points[:, :leading], axis=0)).sum(axis=1) > 0
         times = 1 + int(changes.sum())
         size = len(points) // times
         if len(points) % times or not changes[size - 1 :: size].all():

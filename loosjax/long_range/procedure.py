@@ -89,14 +89,14 @@ def _is_forced(long_range: Any, model: Model, plan: Plan) -> bool:
         if isinstance(long_range, str) and long_range == "auto":
             return False
         raise InputError(
-            f"long_range is 'auto', True or False, not {long_range!r}. To give the long "
-            "range a value, build a TwoRangeMatern and use fit."
+            f"long_range is 'auto', True or False, not {long_range!r}. To give the "
+            "long range a value, build a TwoRangeMatern and use fit."
         )
     if long_range and not has_room(model, plan.constraints):
         raise InputError(
             "long_range=True (--long-range) gives a second range to one Matérn field "
-            "with alpha = 2, whose range and sd are neither fixed nor bounded. Leave it "
-            "out, or leave out the options that change the field."
+            "with alpha = 2, whose range and sd are neither fixed nor bounded. Leave "
+            "it out, or leave out the options that change the field."
         )
     return bool(long_range)
 

@@ -87,7 +87,7 @@ class _Candidate(NamedTuple):
         if (outer == 1).all():
             return 0.0
         total = (vectors.T @ outer / len(outer)) ** 2 @ variances
-        return total * np.mean(self.residuals**2)
+        return float(total * np.mean(self.residuals**2))
 
     def outlying(self) -> np.ndarray:
         """The leave-one-out residuals, in robust sds, but for the factor `inner`."""

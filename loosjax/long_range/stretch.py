@@ -17,7 +17,7 @@ def variogram_ratio(sample: Sample, model: Model, angle: float) -> float:
     """The ratio under which distance best explains the sizes of the differences."""
     points = sample.maps.points
     assert points is not None
-    count = max(np.sum(sample.distance <= sample.maps.diameter / 8), 3)
+    count = max(int(np.sum(sample.distance <= sample.maps.diameter / 8)), 3)
     differences = sample.differences(model)[:count]
     offsets = np.vstack(
         [points[p.first] - points[p.second] for p in sample.classes[:count]]

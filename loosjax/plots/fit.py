@@ -10,7 +10,7 @@ from loosjax.data.origin import Places, domain_of
 from loosjax.data.problem import Problem
 from loosjax.data.views import as_seen
 from loosjax.inference.suspects import suspects
-from loosjax.long_range.check import Check
+from loosjax.long_range.check import Check, Verdict
 from loosjax.plots.canvas import (
     ACCENT,
     ALARM,
@@ -25,14 +25,15 @@ from loosjax.prediction.predict import find_replicate
 from loosjax.report.text import counted, literal
 
 _MOST_DOTS = 20_000
+_UNCHECKED = Check(Verdict.UNCHECKED)
 
 
 def plot_fit(
     problem: Problem,
-    check: Check,
     path: str | os.PathLike[str] | None,
     replicate: Any,
     overwrite: bool,
+    check: Check = _UNCHECKED,
 ) -> Any:
     """The figure, written to `path` if there is one."""
     if path is not None:
@@ -116,22 +117,22 @@ def _values(
         canvas.show(axes[1], field.points, field.mean, label, **own)
         canvas.show(axes[2], field.points, field.sd, label, cmap="magma_r")
     else:
-        band(axes[1], field.points[:, 0], field.mean, field.sd, 1.96, label)
-        band(axes[2], field.points[:, 0], field.sd, None, 0, label)
+        band(axes[1], field.points[:, 0], field.mean, 1.96 * field.sd, label)
+        band(axes[2], field.points[:, 0], field.sd, None, label)
     titles = f"Data{which}", field.title, field.sd_title
     for ax, title in zip(axes, titles, strict=True):
         canvas.frame(ax, title)
 
 
 def band(
-    ax: Any, x: np.ndarray, mean: np.ndarray, sd: Any, reach: float, label: str
+    ax: Any, x: np.ndarray, mean: np.ndarray, reach: np.ndarray | None, label: str
 ) -> None:
-    """A curve, shaded `reach` sds to either side if it has an sd."""
+    """A curve, shaded as far as `reach` to either side."""
     order = np.argsort(x)
     x, mean = x[order], mean[order]
     ax.plot(x, mean, color=ACCENT, linewidth=1.2)
-    if sd is not None:
-        ends = mean - reach * sd[order], mean + reach * sd[order]
+    if reach is not None:
+        ends = mean - reach[order], mean + reach[order]
         ax.fill_between(x, *ends, color=ACCENT, alpha=0.2, linewidth=0)
     ax.set_ylabel(label)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -43,9 +42,8 @@ def plot_prediction(
     with figure(size, path, overwrite) as drawn:
         left, right = drawn.subplots(*((2, 1) if stacked else (1, 2)))
         if len(canvas.columns) == 1:
-            reach = NormalDist().inv_cdf((1 + found.level) / 2)
-            band(left, points[:, 0], mean, sd, reach, label)
-            band(right, points[:, 0], sd, None, 0, label)
+            band(left, points[:, 0], mean, (found.reach * found.sd)[placed], label)
+            band(right, points[:, 0], sd, None, label)
         else:
             canvas.show(left, points, mean, label, **colour_range(mean))
             canvas.show(right, points, sd, label, cmap="magma_r")

@@ -100,7 +100,7 @@ class Calibration:
         if not (distance > self._beside).any():
             return near
         sizes = _sizes(self._trials, self._beside, level, normal)
-        if sizes is None or not (calibrate or doubted or sizes.differ):
+        if sizes is None or not (doubted or sizes.differ):
             return near
         if is_noisy and noise is not True and not calibrate:
             sizes = sizes._replace(reach=np.full(len(sizes.reach), normal))
@@ -158,7 +158,7 @@ class Calibration:
         found = np.where(asked & (replicate < 0), np.inf, 0.0)
         points = maps.points
         if wanted.locations is not None and asked.any():
-            places, seen = asked.any(axis=0), as_seen(self._problem).model
+            places, seen = asked.sum(axis=0) > 0, as_seen(self._problem).model
             locations = np.asarray(wanted.locations, dtype=float)[places]
             points = np.zeros((len(places), points.shape[1]))
             points[places] = model._embed(
@@ -227,29 +227,38 @@ def _sizes(
     trials: hiding.Trials, beside: float, level: float, normal: float
 ) -> _Sizes | None:
     """At distances that double, from the trials near each. None if there are few."""
-    trials = hiding.Trials(*(part[trials.distance > beside] for part in trials))
+    trials = trials.take(trials.distance > beside)
     needed = _needed(level) / 2
     if len(trials.z) < needed:
         return None
     logs = np.log(trials.distance)
-    ends = np.quantile(logs, [0.02, 0.98])
-    found, differ = [], False
-    for knot in np.linspace(*ends, 1 + int(np.ceil(np.ptp(ends) / np.log(2)))):
-        for width in 0.4 * 1.3 ** np.arange(20):
-            within = np.abs(logs - knot) <= width
-            patches = len(np.unique(trials.patch[within]))
-            if within.sum() >= needed and patches >= _PATCHES:
-                break
-        z, sites = trials.z[within], trials.site[within]
-        # Patches that cover the same sites again are no new evidence.
-        copies = len(np.unique(trials.patch[within] * (sites.max() + 1) + sites))
-        independent = max(patches * len(np.unique(sites)) / copies, 1.0)
+    first, last = np.quantile(logs, [0.02, 0.98])
+    knots = np.linspace(first, last, 1 + int(np.ceil((last - first) / np.log(2))))
+    factors, reaches, differ = [], [], False
+    for knot in knots:
+        z, _, sites, patches = _around(trials, knot, needed)
         quantile = np.quantile(z, level, method="weibull")
         limit = 2 * np.quantile(z, 0.95)  # on what an outlier counts for
         factor = np.mean(np.minimum(z, limit) ** 2) ** 0.5
         if not min(factor, quantile) > 0:
             return None
+        factors.append(factor)
+        reaches.append(quantile / factor)
+        # Patches that cover the same sites again are no new evidence.
+        repeats = len(np.unique(patches * (sites.max() + 1) + sites)) / len(
+            np.unique(sites)
+        )
+        independent = max(len(np.unique(patches)) / repeats, 1.0)
         differ |= abs(np.log(factor)) > max(0.1, 2 / independent**0.5)
         differ |= _misses(float(np.mean(z < normal)), level, independent)
-        found.append((np.exp(knot), factor, quantile / factor))
-    return _Sizes(*np.transpose(found), bool(differ))
+    return _Sizes(np.exp(knots), np.array(factors), np.array(reaches), bool(differ))
+
+
+def _around(trials: hiding.Trials, log_distance: float, needed: float) -> hiding.Trials:
+    """The trials at about this distance, in a window that is wide enough."""
+    apart = np.abs(np.log(trials.distance) - log_distance)
+    for width in 0.4 * 1.3 ** np.arange(12):
+        near = trials.take(apart <= width)
+        if len(near.z) >= needed and len(np.unique(near.patch)) >= _PATCHES:
+            return near
+    return trials

@@ -32,6 +32,10 @@ class Trials(NamedTuple):
     patch: Int[np.ndarray, " hidden"]
     """Values under one copy of a gap, or one buffer, have errors that are alike."""
 
+    def take(self, which: Bool[np.ndarray, " hidden"]) -> "Trials":
+        """Some of them."""
+        return Trials(*(part[which] for part in self))
+
 
 class _Round(NamedTuple):
     """Sites that are hidden together, in some replicates that have the same gaps."""

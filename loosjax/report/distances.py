@@ -66,9 +66,7 @@ def about_sd(sd: float, spread: float) -> str:
     """The note for a field with two ranges whose sd is far from the data's spread."""
     cause = "the long range exceeds the map, so sd speaks of a far larger region"
     if sd < spread:
-        cause = (
-            "it has a trend that even two ranges lack, and that covariates could take"
-        )
+        cause = "even two ranges fall short of it. Covariates for a trend may help"
     return (
         f"Do not read sd as the data's spread about the mean, which is {spread:.3g}: "
         f"{cause}."
@@ -108,7 +106,8 @@ def _state(variogram: Variogram) -> str:
 
 
 def _ratio(distance: float, ratio: float) -> str:
-    return f"{_rounded(ratio, 2)} times the data's at a distance of {_rounded(distance, 3)}"
+    where = f"at a distance of {_rounded(distance, 3)}"
+    return f"{_rounded(ratio, 2)} times the data's {where}"
 
 
 def _rounded(value: float, digits: int) -> str:

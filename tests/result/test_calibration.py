@@ -30,8 +30,8 @@ def coverage(found, y):
 
 def test_heavy_tails_widen_the_intervals_and_leave_the_sd():
     result, y = fitted(True)
-    with pytest.warns(lj.FitWarning, match="Normal 95% intervals cover"):
-        found, scores = result.predict(POINTS[40:]), result.evaluate(y, POINTS[40:])
+    found, scores = result.predict(POINTS[40:]), result.evaluate(y, POINTS[40:])
+    assert "Normal 95% intervals cover" in found.attrs["notes"]
     normal = result.predict(POINTS[40:], calibrate=False)
     assert abs(coverage(found, y) - 0.95) < 0.015 and coverage(normal, y) < 0.92
     assert found["sd"].equals(normal["sd"])
