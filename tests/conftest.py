@@ -7,6 +7,9 @@ from hypothesis import HealthCheck, settings
 from tests import shapes
 
 jax.config.update("jax_num_cpu_devices", 2)
+# These programs are small, and take far longer to optimise than to run.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 shapes.enforce()
 settings.register_profile(
     "seeded",

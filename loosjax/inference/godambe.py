@@ -31,6 +31,8 @@ from loosjax.models.prepared import Prepared
 METHODS = ("auto", "replicates", "local", "simulation", "fisher")
 _BATCH = 2_000_000
 """How many values are simulated at once."""
+_LARGEST_FALLBACK = 500_000
+"""A larger field is not simulated unasked: drawing it may need more than all memory."""
 
 
 class Setting(NamedTuple):
@@ -171,6 +173,8 @@ def sandwich(
         if not (method == "auto" and chosen == "local" and _indefinite(result.J)):
             return result
         reason = "the local estimate of J was not positive definite"
+        if setting.model.size > _LARGEST_FALLBACK:
+            return result  # whose negative variances draw a warning
     slopes = axes[: setting.model.covariates.shape[-1]].any(axis=0)
     adapts = method == "auto" and setting.near is not None and slopes.sum() > 1
     directions = axes.T[slopes & adapts]

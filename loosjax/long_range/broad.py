@@ -40,6 +40,8 @@ class Broad(NamedTuple):
     """Zero outside the slow ones."""
     ties: Float[np.ndarray, "coefficients coefficients"]
     """The derivative of each slow coefficient in each of the others."""
+    misleading: Bool[np.ndarray, " coefficients"]
+    """Those whose standard errors by the score are unsound, and not just large."""
 
 
 class Fitted(NamedTuple):
@@ -92,7 +94,9 @@ def fit_broad(fitted: Fitted, maps: Maps) -> Broad:
     # An error in a changing coefficient passes on to the steady ones.
     passed = np.eye(len(beta)) - weights[:, 1:] * np.outer(steady, changing)
     ties = passed @ -(weights[:, 1:] * ~(steady | changing))
-    return Broad(steady | changing, beta, passed @ covariance @ passed.T, ties)
+    covariance = passed @ covariance @ passed.T
+    misleading = (steady | changing) & (survey.smooth | survey.feigned)
+    return Broad(steady | changing, beta, covariance, ties, misleading)
 
 
 class _Survey:
@@ -112,9 +116,10 @@ class _Survey:
         fullest = int(observed.sum(axis=1).argmax())
         self._roughness = Roughness(maps, observed[fullest])
         some = np.moveaxis(design[:: 1 + len(design) // 4], 2, 0)
-        self._smooth = np.array([all(map(self._roughness.is_smooth, x)) for x in some])
+        self.smooth = np.array([all(map(self._roughness.is_smooth, x)) for x in some])
+        self.feigned = np.zeros(len(plain), dtype=bool)
         # The detail is the score's to explain, so the rough slopes are its own.
-        slopes = np.where(self._smooth, plain, fitted.model._coefficients())
+        slopes = np.where(self.smooth, plain, fitted.model._coefficients())
         mean = maps.fold(fitted.pilot._replace({"beta": slopes})._mean())
         self._residuals = maps.fold(fitted.pilot_y)[fullest] - mean[fullest % len(mean)]
         self._count = observed.sum() * len(fitted.y) / len(fitted.pilot_y)
@@ -122,7 +127,7 @@ class _Survey:
     def between_maps(self, beta: np.ndarray) -> _Part:
         """By least squares, with a covariance from the spread between the maps."""
         observed, departures = self._blocks.observed, self._departures
-        wanted = self._free & self._smooth & ~self._static
+        wanted = self._free & self.smooth & ~self._static
         which = _independent(departures[observed][:, 1:], wanted)
         spare = observed.any(axis=1).sum() - which.sum() - 3
         if not which.any() or spare < 1:
@@ -159,8 +164,8 @@ class _Survey:
             local = self._roughness.slope_error(self._X[:, k], self._residuals)
             local /= self._count**0.5
             # If the spread scales the whole field, the field's mean passes for a slope.
-            feigned = abs(of_spread[k]) * first.scaled_level
-            which[k] = self._smooth[k] or error < _ADVANTAGE * local or feigned > local
+            self.feigned[k] = abs(of_spread[k]) * first.scaled_level > local
+            which[k] = self.smooth[k] or self.feigned[k] or error < _ADVANTAGE * local
         if not which.any():
             return _Part.none(len(beta))
         combination = _combination(beta, which)

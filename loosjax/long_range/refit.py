@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from loosjax.fields.layout import entries
 from loosjax.fields.two_ranges import TwoRangeMatern
 from loosjax.inference.constraints import Constraints
+from loosjax.inference.sandwich import are_many
 from loosjax.inference.solve import Plan
 from loosjax.inference.supplied import Supplied
 from loosjax.long_range import broad
@@ -91,12 +93,14 @@ def broad_errors(fitted: broad.Fitted, maps: Maps, level_held: bool) -> Supplied
     """The errors of the score's own slow coefficients, as the block means judge them.
 
     A 95% interval about the score's estimate then holds 95% of the blocks' own
-    uncertainty. None for a lone intercept that the score determined.
+    uncertainty. None if the score determined the level, and its errors are sound: if
+    no other covariate is slow, or there are enough replicates to show the spread.
     """
-    if not (level_held or _has_slopes(fitted)):
+    few = not are_many(len(fitted.y), len(entries(fitted.model._parameters())))
+    if not (level_held or (few and _has_slopes(fitted))):
         return None
     found = broad.fit_broad(fitted, maps)
-    if not (level_held or _has_slopes(fitted._replace(free=found.slow))):
+    if not (level_held or _has_slopes(fitted._replace(free=found.misleading))):
         return None
     apart = found.beta - fitted.model._coefficients()
     sd = np.sqrt(np.diagonal(found.covariance))

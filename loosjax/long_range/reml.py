@@ -19,6 +19,8 @@ from loosjax.domains.near import nearest
 _RANGES = 6
 _NUGGETS = np.geomspace(1e-3, 30, 8)
 """In multiples of the field's variogram between neighbours."""
+_TRUST = 0.5
+"""The power on the likelihood if a spread is given, which is itself only rough."""
 _NEAR = 24
 """What spread is left over is judged from this many values."""
 
@@ -130,7 +132,8 @@ class SpatialRegression:
         candidates = [_Candidate.of(one, basis, y) for one in self._covariances()]
         candidates.sort(key=lambda candidate: -candidate.log_likelihood)
         logs = np.array([candidate.log_likelihood for candidate in candidates])
-        shares = np.exp(logs[logs > logs[0] - 7] - logs[0])
+        logs = (logs - logs[0]) * (1.0 if self._spread is None else _TRUST)
+        shares = np.exp(logs[logs > -7])
         shares, candidates = shares / shares.sum(), candidates[: len(shares)]
 
         weights = np.array([c.covariance.transposed(c.levers.T).T for c in candidates])

@@ -239,7 +239,8 @@ def _sizes(
         z, _, sites, patches = _around(trials, knot, needed)
         quantile = np.quantile(z, level, method="weibull")
         limit = 2 * np.quantile(z, 0.95)  # on what an outlier counts for
-        factor = np.mean(np.minimum(z, limit) ** 2) ** 0.5
+        # The mean error suits the bulk, as a score does. The reach takes the tails.
+        factor = np.mean(np.minimum(z, limit)) * (np.pi / 2) ** 0.5
         if not min(factor, quantile) > 0:
             return None
         factors.append(factor)

@@ -113,9 +113,10 @@ def _errors(
     """The hidden values' errors in the model's sds, for each round's replicates."""
     if isinstance(model, Direct):
         filler, found = Filler(model), []
-        for replicates, patch, _ in rounds:
+        step = min(one.distance[one.distance > 0].min(initial=np.inf) for one in rounds)
+        for replicates, _, distance in rounds:
             values = y[replicates] - with_replicates(model, replicates)._mean()
-            found.append(filler.errors(values, patch > 0, rng))
+            found.append(filler.errors(values, np.minimum(distance / step, 1e6), rng))
         return np.vstack(found)
     rows = np.concatenate([one.replicates for one in rounds])
     hidden = np.array([one.patch > 0 for one in rounds for _ in one.replicates])

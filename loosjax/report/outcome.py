@@ -68,7 +68,9 @@ def conclude(
     warnings, notes = diagnose(solution, plan, ending.automatic)
     fixed = plan.constraints.fixed
     if check is not None:
-        warnings += tuple(distances.warnings(check, has_room(model, plan.constraints)))
+        if solution.converged:  # or else that is the warning
+            can_widen = has_room(model, plan.constraints)
+            warnings += tuple(distances.warnings(check, can_widen))
         if plan.supplied is not None and plan.supplied.doubted and check.variogram:
             sd = float(model._field.sd)
             notes += (distances.about_sd(sd, check.variogram.spread),)

@@ -22,7 +22,7 @@ def test_trial_fills_are_those_of_dense_conditioning():
     y, hidden = oracles.draw(Q, 2), np.isin(np.arange(120), [11, 12, 22, 87, 119])
     y[:, [13, 60]] = np.nan
     filler = Filler(lj.Direct(lj.Matern(lj.Lattice(*cases.AXES), 1.8, 0.3)))
-    found = filler.errors(y, hidden, np.random.default_rng(0))
+    found = filler.errors(y, 1.0 * hidden, np.random.default_rng(0))
     assert np.isnan(found[:, ~hidden]).all()
     for site in np.flatnonzero(hidden):
         mean, sd = oracles.condition(
