@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.special
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from loosjax.data.origin import Places, domain_of
 from loosjax.data.problem import Problem
@@ -180,6 +181,10 @@ def _variogram(ax: Any, check: Check) -> None:
             found.distance[which], found.empirical[which], 14, colour, label=label
         )
     ax.set(xscale="log", yscale="log", xlabel="distance", ylabel="semivariance")
+    for axis in (ax.xaxis, ax.yaxis):  # the usual labels are mathematics, which is off
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
     handles, labels = ax.get_legend_handles_labels()
     order = [2, 1, 0]
     ax.legend([handles[k] for k in order], [labels[k] for k in order], frameon=False)

@@ -139,10 +139,11 @@ class Calibration:
         factor = np.exp(np.interp(place, np.log(knots), np.log(factors)))
         reach = np.interp(place, np.log(knots), reaches)
         used = factor[distance > self._beside]
+        span = " to ".join(dict.fromkeys(f"{f:.2g}" for f in (used.min(), used.max())))
         note = (
-            f"Away from the data, sd is {used.min():.2g} to {used.max():.2g} times the "
-            "model's, and the intervals are sized to match: that is what observed "
-            f"values need when they are hidden at the same distance. {_OWN}"
+            f"Away from the data, sd is {span} times the model's, and the intervals "
+            "are sized to match: that is what observed values need when they are "
+            f"hidden at the same distance. {_OWN}"
         )
         if distance.max() > 1.5 * (tried := self._trials.distance.max()):
             note += f" No distance beyond {tried:.3g} could be tried."

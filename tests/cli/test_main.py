@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import loosjax as lj
 from loosjax.cli.main import main
 from tests import cases
+from tests.long_range import fields
 
 X, Y = cases.gridded()
 
@@ -78,3 +79,16 @@ def test_help_needs_no_jax_and_jax_imported_later_has_64_bits():
         "import jax; assert jax.config.jax_enable_x64"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "refitted"), [([], True), (["--no-long-range"], False)]
+)
+def test_long_distances_are_refitted_unless_a_flag_forbids_it(
+    flags, refitted, tmp_path, capsys
+):
+    fields.dataset(t=fields.exponential(1)[0]).to_netcdf(path := tmp_path / "a.nc")
+    assert main(["fit", str(path), "--formula", "t ~ 1", "--json", *flags]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["long_distances"]["failed"]
+    assert ("long_kappa" in found["params"]) == refitted != bool(found["warnings"])

@@ -17,7 +17,8 @@ from loosjax.saved.values import Encoder, decode
 from tests import fits
 
 FROZEN = Path(__file__).with_name("frozen")
-"""Fits of the simulated data in tests/fits.py. Never write them again."""
+"""Fits of the simulated data in tests/fits.py and tests/long_range/fields.py.
+Never write them again."""
 
 
 def rewritten(folder, change):
@@ -73,6 +74,17 @@ def test_format_1_still_opens():
     assert "blocks of about 4" in grid.summary()
     filled = grid.predict()["mean"]
     assert_allclose(filled.sel(time="2020-01-02")[3, 4], 2.637418641086749, rtol=1e-9)
+
+
+def test_a_refit_in_format_1_still_opens():
+    result = lj.load(FROZEN / "two-ranges-1.fit")
+    assert isinstance(result.model.field, lj.TwoRangeMatern)
+    assert_allclose(result.params["long_kappa"], 0.00685102043760802, rtol=1e-12)
+    errors = result.standard_errors()
+    assert_allclose(errors["long_kappa"], 0.0020271855468712917, rtol=1e-9)
+    assert result.variogram().attrs["refitted"] == ("beta[0]", "kappa", "long_kappa")
+    assert "from block means" in result.summary()
+    assert_allclose(result.predict()["mean"][12, 22], 285.35493961592863, rtol=1e-9)
 
 
 def test_parts_that_a_later_release_may_add_are_ignored(tmp_path):
