@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-SETS = 200
+SETS = 400
 STATIONS = 300
 NOISE = 0.3
 BOXES = [(0, 0, 10, 10), (0, 0, 5, 5), (5, 2, 9, 8), (1, 6, 3, 8), (3, 7, 4, 8)]

@@ -50,6 +50,23 @@ def joint(model, targets):
     return A @ np.linalg.solve(np.asarray(model.field.precision().todense()), A.T)
 
 
+def lost_variance(field, targets):
+    """That of the error in interpolating a Matérn field with ν = 1."""
+    A = np.asarray(field.domain.projector(np.asarray(targets)).todense())
+    points = np.vstack([targets, field.domain.nodes])
+    x = field.kappa * np.linalg.norm(points[:, None] - points, axis=2) + 1e-12
+    errors = np.hstack([np.eye(len(A)), -A])
+    return field.sd**2 * np.diag(errors @ (x * scipy.special.k1(x)) @ errors.T).clip(0)
+
+
+def between_nodes(model, targets):
+    """What the nodes leave out: one error for each nearest node of the finest part."""
+    parts = model.field.parts()
+    sd = sum(lost_variance(part, targets) for part in parts) ** 0.5
+    nearest = parts[0].domain.projector(np.asarray(targets)).todense().argmax(axis=1)
+    return np.outer(sd, sd) * np.equal.outer(*[np.asarray(nearest)] * 2)
+
+
 def by_dense_algebra(model, y, targets, X, weights):
     """The sums' means and sds, and how they move with the coefficients."""
     K = joint(model, targets)
@@ -59,6 +76,8 @@ def by_dense_algebra(model, y, targets, X, weights):
     gain = np.linalg.solve(K[np.ix_(seen, seen)] + noise, K[np.ix_(seen, new)]).T
     mean = X @ model.beta + gain @ (y - model.mean())[seen]
     covariance = K[np.ix_(new, new)] - gain @ K[np.ix_(seen, new)]
+    if isinstance(model, lj.Latent):
+        covariance += between_nodes(model, targets)
     lever = weights @ (X - gain @ model.covariates[seen])
     return weights @ mean, np.diag(weights @ covariance @ weights.T) ** 0.5, lever
 
@@ -86,6 +105,14 @@ def test_areas_among_stations_match_dense_algebra(options):
     if "two_scales" not in options:
         added = np.diag(lever @ covariance @ lever.T)
         assert_allclose(wider["sd"] ** 2 - sd**2, added, 0.02)
+
+
+def test_a_tiny_area_has_the_sd_of_a_prediction_at_its_place():
+    result = lj.fit_formula("v ~ 1", survey(), max_edge=3.0)
+    area = result.predict_areas([shapely.box(4, 5, 4.0001, 5.0001)], calibrate=False)
+    place = pd.DataFrame({"x": [4.0], "y": [5.0]})
+    point = result.predict(place, noise=False, calibrate=False)
+    assert_allclose(area["sd"], point["sd"], 1e-3)
 
 
 def test_a_grids_gaps_match_dense_algebra_with_cells_weighted_by_latitude():

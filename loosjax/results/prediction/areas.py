@@ -224,8 +224,13 @@ class _Spread:
             return np.zeros((len(weights), len(weights[0].indptr) - 1))
         narrowed = {id(rows): rows for rows in weights}
         narrowed = {key: rows[:, used] for key, rows in narrowed.items()}
-        weights = [narrowed[id(rows)] for rows in weights]
         points = self.field.targets.points[used]
+        errors = between_nodes.unresolved_errors(view, points)
+        lost = {
+            key: (rows @ errors).power(2).sum(axis=1) for key, rows in narrowed.items()
+        }
+        between = np.array([lost[id(rows)] for rows in weights])
+        weights = [narrowed[id(rows)] for rows in weights]
         if view.times is None:
             y = np.where(replicates[:, None] < 0, np.nan, view.y[replicates])
             locations = view.place(points)
@@ -235,7 +240,7 @@ class _Spread:
             locations = view.locations(replicates.repeat(len(used)), each)
             weights = [sp.csr_array(sp.block_diag(weights))]
         found = variances_of_sums(view.model, y, locations, weights)
-        return None if found is None else np.reshape(found, (len(replicates), -1))
+        return None if found is None else np.reshape(found, between.shape) + between
 
     def _by_draws(self, weights: list[sp.csr_array]) -> np.ndarray:
         query = self.query._replace(noise=False, draws=_DRAWS)

@@ -1,11 +1,7 @@
-"""The spread of a field that interpolating between a mesh's nodes smooths away.
-
-Between nodes, predictions spread less about the map's mean than the field does. That
-harms no mean of the field, but the mean of a convex function of it, such as exp, comes
-out too low. At the nodes nothing is lost, so a place is given its corners' variance.
-"""
+"""What interpolating between a field's nodes takes from the means over areas."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from loosjax.backend import Float
 from loosjax.results.prediction.chunks import Kriging
@@ -13,10 +9,33 @@ from loosjax.results.prediction.predict import Prediction
 from loosjax.results.view import View
 
 
+def unresolved_errors(
+    view: View, points: Float[np.ndarray, "points axes"]
+) -> sp.csr_array:
+    """R, whose RRᵀ is the covariance of what the nodes leave out at these points.
+
+    That error dies away within a cell. So points that are nearest to one node share it,
+    and others are independent. A tiny area then has the sd of a prediction at a point.
+    """
+    locations = view.locations(np.zeros(len(points), int), points)
+    sd = np.sqrt(view.model.term.unresolved_variance(locations, None))
+    if not sd.any():
+        return sp.csr_array((len(points), 1))
+    domain, own = max(view.in_domains(points), key=lambda pair: pair[0].size)
+    corners, weights = domain.locate(own)
+    rows = np.arange(len(points))
+    nearest = corners[rows, weights.argmax(axis=1)]
+    return sp.csr_array((sd, (rows, nearest)), shape=(len(points), domain.size))
+
+
 def smoothed_away(
     view: View, field: Prediction, replicates: tuple[int, ...], fixed: tuple[str, ...]
 ) -> Float[np.ndarray, "replicates targets"]:
     """The variance of the mixture of each target's corners, less the target's own.
+
+    Between nodes, predictions spread less about the map's mean than the field does.
+    That harms no mean of the field, but the mean of a convex function of it, such as
+    exp, comes out too low. At the nodes nothing is lost.
 
     `field` holds predictions without noise. Only a scale that was estimated suits the
     nodes, where the sites lie, so nothing is added if that was `fixed`.
