@@ -62,8 +62,10 @@ def lost_variance(field, targets):
 def between_nodes(model, targets):
     """What the nodes leave out: one error for each nearest node of the finest part."""
     parts = model.field.parts()
-    sd = sum(lost_variance(part, targets) for part in parts) ** 0.5
-    nearest = parts[0].domain.projector(np.asarray(targets)).todense().argmax(axis=1)
+    finest = max(parts, key=lambda part: part.size)
+    fine = [p for p in parts if p.domain.spacing <= 1.5 * finest.domain.spacing]
+    sd = sum(lost_variance(part, targets) for part in fine) ** 0.5
+    nearest = finest.domain.projector(np.asarray(targets)).todense().argmax(axis=1)
     return np.outer(sd, sd) * np.equal.outer(*[np.asarray(nearest)] * 2)
 
 
