@@ -32,7 +32,7 @@ _NEAREST = 40
 """How many of many sites a prediction uses."""
 _FEW_SITES = 1_000
 """Up to this many, a full covariance is about as quick as a mesh."""
-_MARKOV = ("sphere", "two_scales", "time", "neighbours", "form")
+_MARKOV = ("learn", "barrier", "sphere", "two_scales", "time", "neighbours", "form")
 """Options that only a Markov field has, and that do not set its smoothness."""
 
 
@@ -51,6 +51,11 @@ def build_problem(
         raise InputError(
             f"{option('time')} makes one field of all the replicates, so they cannot "
             f"be read apart. Leave out {option('chunk')} and {option('distributed')}."
+        )
+    if choices.anomalies and choices.time is not None:
+        raise InputError(
+            f"{option('anomalies', True)} needs independent replicates. Leave out "
+            f"{option('time')}, or say {option('time', 'shared')} alone."
         )
     if choices.model is not None and choices.model not in _OBSERVERS:
         raise unknown("model", choices.model, _OBSERVERS)
@@ -94,7 +99,7 @@ def build_problem(
         other = " A file of polygons, such as GeoJSON, may leave sites outside."
         raise InputError(f"{named}{other * (found.corners is not None)}") from None
     y = _response(found, model, lazy)
-    return Problem(
+    problem = Problem(
         model,
         y,
         names=found.covariate_names,
@@ -110,6 +115,12 @@ def build_problem(
         origin=Origin.of(found),
         reading=found.remarks,
     )
+    if not choices.anomalies:
+        return problem
+    # What the user said of the field and the noise is about the anomalies.
+    plain = dataclasses.replace(choices, learn=None, fixed={}, interior=False)
+    of_means = observer(dataclasses.replace(found, noise_sd=None), plain)
+    return dataclasses.replace(problem, of_means=of_means)
 
 
 def _response(found: Observations, model: Model, lazy: bool) -> Array | Stream:

@@ -33,6 +33,9 @@ class Choices:
     holdout: Holdout | None = None
     estimate_nu: bool = False
     anisotropic: bool = False
+    learn: tuple[str, ...] | None = None
+    barrier: object = None
+    anomalies: bool = False
     sphere: bool = False
     two_scales: bool = False
     time: str | None = None

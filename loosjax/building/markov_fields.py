@@ -27,7 +27,7 @@ from loosjax.fields import (
 )
 
 _Space = Lattice | SphereLattice | Mesh | SphereMesh
-_SPATIAL = ("alpha", "nu", "estimate_nu", "anisotropic", "two_scales")
+_SPATIAL = ("alpha", "nu", "estimate_nu", "anisotropic", "two_scales", "learn", "barrier")
 _COARSE = 24
 """How many steps the long scale's domain takes across the data."""
 
@@ -36,6 +36,10 @@ def markov_field(found: Observations, choices: Choices) -> MarkovField:
     """The field in space, which also spans the replicates if `choices.time` is set."""
     if choices.time is None:
         return _spatial(found, choices)
+    if choices.learn:
+        raise InputError(
+            f"{option('learn')} needs independent replicates. Leave out {option('time')}."
+        )
     if choices.time not in ("ar1", "diffusion", "shared"):
         raise unknown("kind of time", choices.time, ("ar1", "diffusion", "shared"))
     if (count := found.shape[0]) < 2:
@@ -71,9 +75,10 @@ def _spatial(found: Observations, choices: Choices) -> MarkovField:
         return CAR(_graph(found, choices.neighbours), form=choices.form or "plain")
     choices.refuse("there are no neighbours", "form")
     domain = _domain(found, choices)
-    field = _matern(domain, choices)
+    field = _matern(domain, found, choices)
     if not choices.two_scales:
         return field
+    choices.refuse("the field is a sum of two", "learn", "barrier")
     return Sum(short=field, long=Matern(_coarse(domain, found, choices)))
 
 
@@ -96,11 +101,18 @@ def _coarse(fine: _Space, found: Observations, choices: Choices) -> _Space:
     return type(fine)(*axes)
 
 
-def _matern(domain: _Space, choices: Choices) -> MarkovField:
+def _matern(domain: _Space, found: Observations, choices: Choices) -> MarkovField:
     if not choices.has_nu:
         alpha = 2 if choices.alpha is None else choices.alpha
-        return Matern(domain, alpha=alpha, anisotropic=choices.anisotropic)
-    choices.refuse("the smoothness is set by nu", "alpha", "anisotropic")
+        learn = choices.learn or ()
+        return Matern(
+            domain,
+            alpha=alpha,
+            anisotropic=choices.anisotropic and "direction" not in learn,
+            learn=learn,
+            barrier=None,
+        )
+    choices.refuse("the smoothness is set by nu", "alpha", "anisotropic", "learn", "barrier")
     if choices.nu is None:
         raise InputError(
             f"On a mesh or a grid, {option('estimate_nu', True)} needs a start, which "

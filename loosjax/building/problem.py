@@ -10,7 +10,7 @@ import numpy as np
 from loosjax.backend import Array, ArrayLike, is_traced
 from loosjax.building import repeats
 from loosjax.data.remarks import Remarks
-from loosjax.inference import Check, Stream
+from loosjax.inference import Check, Learning, Stream
 from loosjax.models import Direct, Model
 from loosjax.objectives import Holdout
 
@@ -36,6 +36,12 @@ class Problem:
     """None if the data came as arrays."""
     check: Check | None = None
     """The check of long distances, if it was made with the fit."""
+    learning: Learning | None = None
+    """What is known of the weights, if the field had any to learn."""
+    of_means: Model | None = None
+    """A model for the sites' means, if they have yet to be taken from `y`."""
+    means: "Means | None" = None
+    """What was taken from the response, if `y` holds anomalies."""
     reading: Remarks | None = None
     """What the reader has found, which grows while a `Stream` is read."""
 
@@ -67,6 +73,27 @@ class Problem:
     def describe_holdout(self) -> str | None:
         """A phrase for the holdout, if there is one."""
         return None if self.holdout is None else self.holdout.describe()
+
+
+@dataclasses.dataclass(frozen=True)
+class Means:
+    """Each site's own mean, and a field that carries those means to other places."""
+
+    problem: Problem
+    """Its y has a row for each replicate: the means that the others give. A last row
+    has those of all the replicates. NaN stands where a site has none."""
+    variance: np.ndarray
+    """What a site's mean adds to a prediction's variance, if it rests on few values."""
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Which sites have a mean."""
+        return ~np.isnan(self.variance)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """All of the problem's y. A stream is read at the first use."""
+        return np.asarray(self.problem.y)
 
 
 def _where(replicate: int, site: int) -> str:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from loosjax.data import selection
 from loosjax.data.files.sources import identify
-from loosjax.data.formulas import Formula
+from loosjax.data.formulas import Design, Formula
 from loosjax.data.grids import observed_grid, target_grid
 from loosjax.data.grids.opening import (
     Grid,
@@ -34,6 +34,7 @@ def read(
     spherical: bool = False,
     as_points: bool = False,
     *,
+    design: Design | None = None,
     crs: object = None,
     coords: str | Sequence[str] | None = None,
     replicate: str | None = None,
@@ -55,6 +56,7 @@ def read(
         linked: Whether the model links the replicates, so that an empty one is kept.
         spherical: Whether the coordinates are longitude and latitude, by any names.
         as_points: Whether a curved grid is to stay as points, unless `grid` is True.
+        design: A fit's own coding of the covariates. By default it is learned here.
         crs: The reference system of data that state none, or one to take points to.
         coords: The coordinates, eastward first, if their names are not the usual ones.
         replicate: The column of a long table that tells its replicates apart.
@@ -88,6 +90,7 @@ def read(
         noise_sd=noise_sd,
         group=_name(group),
         format=Format.of(**file_format),
+        design=design,
         linked=linked,
         spherical=spherical,
         as_points=as_points,

@@ -1,5 +1,6 @@
 """What the user asked to have read."""
 
+from loosjax.data.formulas import Design
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable, Sequence
@@ -101,6 +102,7 @@ class Request:
     """The names that the formula, or the fit, needs from the data."""
     responses: tuple[str, ...] = ()
     """Those of them that are on the formula's left. New data have none."""
+    design: Design | None = None
     on: tuple[str, ...] = ()
     coords: tuple[str, ...] = ()
     replicate: str | None = None

@@ -1,5 +1,7 @@
 """Where a field lives: lattices, meshes and graphs, built once on the host."""
 
+from loosjax.domains.barriers import Barrier, segments_of
+from loosjax.domains.links import Links
 from loosjax.domains.adjacency.identifiers import join, positions
 from loosjax.domains.domain import (
     Domain,
@@ -18,9 +20,11 @@ from loosjax.domains.sphere_lattice import SphereLattice
 from loosjax.domains.sphere_mesh import SphereMesh
 
 __all__ = [
+    "Barrier",
     "Domain",
     "Graph",
     "Lattice",
+    "Links",
     "Mesh",
     "SphereDomain",
     "SphereLattice",
@@ -33,4 +37,5 @@ __all__ = [
     "nearest",
     "positions",
     "require_columns",
+    "segments_of",
 ]

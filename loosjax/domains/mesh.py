@@ -162,6 +162,15 @@ class Mesh(Domain):
         return locate(vertices, np.asarray(self.cells), np.asarray(points))
 
 
+def weighted_gradients(
+    vertices: Float[np.ndarray, "nodes coordinates"],
+    cells: Int[np.ndarray, "cells corners"],
+) -> Float[np.ndarray, "cells corners coordinates"]:
+    """∇φ of each corner in each cell, times the root of the cell's volume."""
+    edges = _edges(vertices, cells)
+    return _gradients(edges) * np.sqrt(_volumes(edges))[:, None, None]
+
+
 def _edges(
     vertices: Float[np.ndarray, "nodes coordinates"],
     cells: Int[np.ndarray, "cells corners"],

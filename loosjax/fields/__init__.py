@@ -1,5 +1,7 @@
 """Gaussian fields: from parameters to a precision."""
 
+from loosjax.fields.varied import Varied
+from loosjax.fields.maths.surfaces import ROWS, Logs, check_learn
 from loosjax.fields.car import CAR
 from loosjax.fields.covariances import Covariance, MaternCovariance, as_covariance
 from loosjax.fields.custom import as_field
@@ -29,6 +31,7 @@ from loosjax.fields.terms.term import (
 from loosjax.fields.two_ranges import OneRange, TwoRangeMatern, with_two_ranges
 
 __all__ = [
+"ROWS", "Logs", "Varied", "check_learn",
     "AR1",
     "CAR",
     "Anisotropy",

@@ -1,8 +1,10 @@
 """Matérn fields, by the finite-element solution of their SPDE."""
 
+from loosjax.fields.maths.energy import Energy
+from loosjax.fields.maths.surfaces import Local, check_learn, mixture
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from typing import Self
 
 import equinox as eqx
@@ -21,11 +23,11 @@ from loosjax.backend import (
     namespace,
     xnp,
 )
-from loosjax.domains import Domain
+from loosjax.domains import Domain, SphereDomain
 from loosjax.errors import InputError
 from loosjax.fields.linear import BasisField
 from loosjax.fields.maths import polynomials
-from loosjax.fields.maths.anisotropy import Anisotropy
+from loosjax.fields.maths.anisotropy import Anisotropy, tensor
 from loosjax.fields.maths.roots import Powers, Root, Spectral
 from loosjax.fields.maths.spellings import known, one_of
 from loosjax.fields.maths.subgrid import Roughness
@@ -60,6 +62,12 @@ class Matern(SPDE, BasisField):
     The covariates and the profile have a row for each node. Centre the covariates: κ,
     τ, the range and the sd are the values where they are zero.
 
+    `learn` names what `fit` should estimate as smooth surfaces: "spread", "direction"
+    and "range". The fitted field has them as its `surfaces`, which may also be given.
+    "spread" is a factor on 1/τ at each node, and "range" one on the range. "direction"
+    has the row log(ratio) (cos 2·angle, sin 2·angle) for each node. Correlation does
+    not cross a `barrier`: polygons as rows of corners, or shapely's polygons and lines.
+
     >>> from loosjax import Lattice
     >>> field = Matern(Lattice(range(5), range(4)), range=2.0, sd=3.0)
     >>> field.precision().shape, round(float(field.kappa), 4)
@@ -73,6 +81,9 @@ class Matern(SPDE, BasisField):
     """The trends in κ and τ, under the names of their slopes."""
     _chain: Chain | None
     """With a trend, `basis` holds the terms of K, and this multiplies out Q."""
+    learn: tuple[str, ...] = eqx.field(static=True)
+    _local: Host | None
+    """The surfaces and the barrier as a `Local`, and the spread's `mixture`."""
 
     def __init__(
         self,
@@ -91,6 +102,9 @@ class Matern(SPDE, BasisField):
         kappa_slopes: ArrayLike | None = None,
         tau_covariates: ArrayLike | None = None,
         tau_slopes: ArrayLike | None = None,
+        learn: str | Iterable[str] = (),
+        surfaces: Mapping[str, ArrayLike] | None = None,
+        barrier: object = None,
     ) -> None:
         self.domain = check_domain(domain, "Matern")
         self.alpha = _check_alpha(alpha)
@@ -116,13 +130,52 @@ class Matern(SPDE, BasisField):
             raise InputError(
                 "kappa and tau can follow covariates only for a whole alpha."
             )
-        if self._trends:
+        self.learn = check_learn(learn)
+        self._local = self._chain = None
+        local = Local.of(surfaces, barrier, domain)
+        if local or self.learn:
+            self._require_room([*self.learn, *(local.surfaces if local else ())])
+        if local:
+            logs = local.logs(domain.size)
+            self._local = Host((local, mixture(np.exp(logs[0]), domain)))
+            is_directed = directed or "direction" in local.surfaces
+            energy = Energy(domain, self.alpha, is_directed, local.barrier)
+            self.basis = Basis(energy.matrices(logs, bool(directed)))
+        elif self._trends:
             self.basis = Basis(polynomials.matrices(*operators, 1))
             self._chain = Chain(self.basis.pattern, degree)
         else:
             self.basis = Basis(polynomials.matrices(*operators, degree, self._profile))
-            self._chain = None
         self._structure = Host((self._pattern, domain, self._profile))
+
+    def _require_room(self, names: list[str]) -> None:
+        """Refuse what does not go with a barrier, or with surfaces of these names."""
+        if self.alpha > 2:
+            raise InputError(
+                "A field with learned surfaces or a barrier has an alpha from 1 to 2, "
+                f"not {self.alpha}. Leave alpha out."
+            )
+        if self._trends or self._profile is not None:
+            raise InputError(
+                "kappa and tau cannot follow covariates or a profile in a field with "
+                "learned surfaces or a barrier. Give what you know as `surfaces`."
+            )
+        if "direction" in names and self._anisotropy:
+            raise InputError(
+                "A direction that changes from place to place includes one that does "
+                "not. Leave out anisotropic, ratio and angle."
+            )
+        if "direction" in names and self.domain.dimension != 2:
+            raise InputError(
+                "A direction that changes from place to place needs two dimensions, "
+                f"not {self.domain.dimension}. Learn the spread alone."
+            )
+
+    @property
+    def surfaces(self) -> dict[str, np.ndarray]:
+        """Those that were learned or given, with a row for each node."""
+        local = local_of(self)
+        return {name: values.copy() for name, values in local.surfaces.items()}
 
     @property
     @override
@@ -150,14 +203,18 @@ class Matern(SPDE, BasisField):
 
     @property
     def is_stationary(self) -> bool:
-        """Whether κ and τ are the same at every node."""
+        """Whether the field is the same at every node."""
+        return self._has_no_trend and self._local is None
+
+    @property
+    def _has_no_trend(self) -> bool:
         return not self._trends and self._profile is None
 
     @property
     @override
     def has_one_range(self) -> bool:
         # A subclass, which may be a user's, would be lost in the change to two ranges.
-        return type(self) is Matern and self.alpha == 2 and self.is_stationary
+        return type(self) is Matern and self.alpha == 2 and self._has_no_trend
 
     @property
     @override
@@ -211,6 +268,9 @@ class Matern(SPDE, BasisField):
         factors = {name: trend.factor() for name, trend in self._trends.items()}
         kappa = known(self.kappa) * factors.get("kappa_slopes", 1.0)
         tau = known(self.tau) * factors.get("tau_slopes", 1.0)
+        if self._local is not None:
+            spread, reach = np.exp(local_of(self).logs(self.size)[:2])
+            return kappa / reach, tau / spread
         ones = xnp.ones(self.size)
         return kappa * ones, tau * (ones if self._profile is None else self._profile)
 
@@ -228,17 +288,29 @@ class Matern(SPDE, BasisField):
         """The field with this whole α, κ and τ, and our anisotropy."""
         nu = alpha - self.domain.dimension / 2
         sd = polynomials.unit_sd(alpha, self.domain.dimension) * kappa**-nu / tau
-        return Roughness(
-            sd, kappa, nu, self._anisotropy.weights() if self._anisotropy else None
-        )
+        H = self._anisotropy.weights() if self._anisotropy else None
+        direction = local_of(self).surfaces.get("direction")
+        if direction is not None and not isinstance(self.domain, SphereDomain):
+            H = tensor(*direction.T)
+        return Roughness(sd, kappa, nu, H)
+
+    @override
+    def locate(self, locations: ArrayLike) -> tuple[Array, Array]:
+        if (barrier := local_of(self).barrier) is None:
+            return super().locate(locations)
+        return barrier.locate(self.host_domain(), locations)
 
     @override
     def variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
-        if not self.is_stationary:
+        if not self._has_no_trend:
             return None
         if self._anisotropy:
             offsets = self._anisotropy.unstretched(offsets)
-        return super().variogram(offsets)
+        found = super().variogram(offsets)
+        if self._local is None or found is None:
+            return found
+        distances = np.linalg.norm(offsets, axis=-1)
+        return found * np.interp(distances, *self._local.value[1])
 
     @override
     def host_domain(self) -> Domain:
@@ -246,6 +318,8 @@ class Matern(SPDE, BasisField):
 
     @override
     def root(self) -> Root:
+        if self._local is not None:
+            return super().root()
         _, domain, profile = self._structure.value
         has_fixed_modes = not self._trends and not self._anisotropy
         if has_fixed_modes and (root := Spectral.of(domain, profile)):
@@ -266,13 +340,17 @@ class Matern(SPDE, BasisField):
             given[name] = trend.slopes
         if self._anisotropy:
             given |= {"anisotropic": True} | self._anisotropy.polar()
-        return given | self._values
+        if self.learn:
+            given["learn"] = self.learn
+        return given | local_of(self).arguments() | self._values
 
     @override
     def describe(self) -> str:
-        kind = "" if self.is_stationary else "non-stationary "
+        local = local_of(self)
+        kind = "" if self._has_no_trend and not local.surfaces else "non-stationary "
         kind += "anisotropic " if self._anisotropy else ""
         where = f"{self.domain.kind()} of {self.size:,} nodes"
+        where += "" if local.barrier is None else " with a barrier"
         return f"{kind.capitalize()}Matérn (alpha = {self.alpha:g}) on a {where}"
 
     @override
@@ -283,6 +361,8 @@ class Matern(SPDE, BasisField):
     def interior_nodes(self) -> Bool[Array, " nodes"]:
         domain = self.host_domain()
         near = domain.on_boundary()
+        if "direction" in local_of(self).surfaces:
+            return self.links() @ near == 0
         links = [abs(G) for G in self._stiffnesses(domain)]
         steps = sum(links[1:], links[0])
         for _ in range(math.ceil(self.alpha) - 1):
@@ -332,6 +412,18 @@ class Matern(SPDE, BasisField):
     @override
     def smoothness(self) -> float:
         return max(self.nu, 0.25)
+
+
+def local_of(field: Matern) -> Local:
+    """The field's surfaces and its barrier, on the host."""
+    local = field._local  # noqa: SLF001 (every public member is promised to users)
+    return Local({}, None) if local is None else local.value[0]
+
+
+def isotropic_weights(field: Matern) -> list[float]:
+    """The aₖ in Q = Σ aₖ C (C⁻¹G)ᵏ."""
+    b = field._coefficients()  # noqa: SLF001 (as above)
+    return [float(known(field.tau) ** 2 * part) for part in b]
 
 
 def _check_alpha(alpha: object) -> float:

@@ -1,12 +1,13 @@
 """A Matérn-like field with a short range and a long one."""
 
+from collections.abc import Iterable, Mapping
 import math
 from typing import ClassVar, Self
 
 import numpy as np
 from typing_extensions import override
 
-from loosjax.backend import Array, Float, Scalar, xnp
+from loosjax.backend import Array, ArrayLike, Float, Scalar, xnp
 from loosjax.domains import Domain
 from loosjax.fields.field import MarkovField
 from loosjax.fields.matern import Matern
@@ -58,6 +59,9 @@ class TwoRangeMatern(Matern):
         anisotropic: bool = False,
         ratio: Scalar | None = None,
         angle: Scalar | None = None,
+        learn: str | Iterable[str] = (),
+        surfaces: Mapping[str, ArrayLike] | None = None,
+        barrier: object = None,
     ) -> None:
         super().__init__(
             domain,
@@ -68,6 +72,9 @@ class TwoRangeMatern(Matern):
             anisotropic=anisotropic,
             ratio=ratio,
             angle=angle,
+            learn=learn,
+            surfaces=surfaces,
+            barrier=barrier,
         )
         self._values |= one_of(long_kappa=long_kappa, long_range=long_range)
 
@@ -111,7 +118,8 @@ class TwoRangeMatern(Matern):
     def _roughness(self) -> Roughness:
         """The field of one range in which G and GC⁻¹G have our weights in Q."""
         kappa = ((known(self.kappa) ** 2 + known(self.long_kappa) ** 2) / 2) ** 0.5
-        return self._whole_roughness(2, kappa, known(self.tau))
+        short, tau = self.local_values()
+        return self._whole_roughness(2, kappa * short / known(self.kappa), tau)
 
     @override
     def _unit_variogram(
@@ -122,7 +130,8 @@ class TwoRangeMatern(Matern):
 
     @override
     def root(self) -> Root:
-        spectral = None if self._anisotropy else Spectral.of(self.host_domain())
+        has_fixed_modes = self.is_stationary and not self._anisotropy
+        spectral = Spectral.of(self.host_domain()) if has_fixed_modes else None
         return spectral or MarkovField.root(self)
 
     @override

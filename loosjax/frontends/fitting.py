@@ -1,5 +1,7 @@
 """`fit` and `fit_formula`: from the user's arguments to a `Result`."""
 
+from loosjax.frontends.anomalies import fit_anomalies
+from loosjax.fields import check_learn
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -24,12 +26,13 @@ from loosjax.inference import (
     Stream,
     fit_and_check,
     fit_eagerly,
+    learn_first,
 )
 from loosjax.models import Model
 from loosjax.objectives import Holdout, ScoreArgument, objective_of
 from loosjax.results.report.progress import Reporter
 from loosjax.results.result import Result, warn
-from loosjax.results.solved import conclude
+from loosjax.results.solved import SolvedFit, conclude
 
 
 def fit(
@@ -94,7 +97,7 @@ def fit(
     placement = Placement.of(device, chunk, distributed)
     lazy = Stream.of(y, model) if placement.is_lazy else None
     problem = Problem.of_arrays(model, lazy or y, holdout)
-    return _run(problem, plan, False, progress, placement, checkpoint)
+    return _result(_run(problem, plan, False, progress, placement, checkpoint))
 
 
 def fit_formula(
@@ -108,6 +111,9 @@ def fit_formula(
     nu: float | None = None,
     estimate_nu: bool = False,
     anisotropic: bool = False,
+    learn: str | Sequence[str] | None = None,
+    barrier: object = None,
+    anomalies: bool = False,
     sphere: bool = False,
     two_scales: bool = False,
     long_range: bool | Literal["auto"] = "auto",
@@ -158,6 +164,11 @@ def fit_formula(
             `FractionalMatern`, with model="latent" or any option of a Markov field.
         estimate_nu: Whether to estimate it, starting from `nu`.
         anisotropic: Whether the range depends on the direction.
+        learn: What changes from place to place: any of "spread", "direction" and
+            "range". Each is learned as far as held-out data bears it out.
+        barrier: Polygons or lines that correlation does not cross, such as the land in
+            a survey at sea: a file, a GeoDataFrame, or as in `Matern`.
+        anomalies: Whether each site has its own mean over the replicates.
         sphere: Whether distances are on the globe, in kilometres.
         two_scales: Whether to add a long-range field, on a coarser domain.
         long_range: Whether to refit what a score cannot see: a second, long range from
@@ -227,6 +238,9 @@ def fit_formula(
         holdout=holdout,
         estimate_nu=estimate_nu,
         anisotropic=anisotropic,
+        learn=check_learn(learn) or None,
+        barrier=barrier,
+        anomalies=anomalies,
         sphere=sphere,
         two_scales=two_scales,
         time=time,
@@ -243,14 +257,39 @@ def fit_formula(
         for k in choices.fixed
         if k != "noise_sd" or k in problem.model.family.parameters()
     ]
-    plan = Plan.of(
-        problem.model,
-        objective_of(score, c, problem.holdout),
-        Constraints.of(problem.model, names, bounds),
-        optimizer,
-        max_steps,
-    )
-    return _run(problem, plan, long_range, progress, placement, checkpoint)
+
+    def fit_values(problem: Problem, held: list[str]) -> SolvedFit:
+        plan = Plan.of(
+            problem.model,
+            objective_of(score, c, problem.holdout),
+            Constraints.of(problem.model, names + held, bounds),
+            optimizer,
+            max_steps,
+        )
+        return _run(problem, plan, long_range, progress, placement, checkpoint)
+
+    # A holdout that the model needs in order to be quick stays for the means.
+    needed = None if holdout or group else problem.holdout
+
+    def fit_means(problem: Problem, held: list[str]) -> SolvedFit:
+        plan = Plan.of(
+            problem.model,
+            objective_of(score, None, needed),
+            Constraints.of(problem.model, held),
+            "newton",
+            None,
+        )
+        return _run(problem, plan, "auto", False, Placement(), None)
+
+    if problem.of_means is None:
+        return _result(fit_values(problem, []))
+    return _result(fit_anomalies(problem, (fit_values, fit_means), placement))
+
+
+def _result(fit: SolvedFit) -> Result:
+    result = Result(fit)
+    warn(result.warnings, depth=2)
+    return result
 
 
 def _run(
@@ -260,7 +299,7 @@ def _run(
     progress: bool | None,
     placement: Placement,
     checkpoint: FilePath | None,
-) -> Result:
+) -> SolvedFit:
     if placement.distributed and jax.process_index():
         progress = False  # process 0 reports for all
     if (holdout := plan.objective.holdout) is not None:
@@ -277,9 +316,13 @@ def _run(
         running = Running(placement, reporter, path)
         return fit_eagerly(model, problem.y, plan, problem.names, running, review)
 
+    def solve_first(model: Model, plan: Plan) -> Solution:
+        running = Running(placement, reporter)
+        return fit_eagerly(model, problem.y, plan, problem.names, running)
+
     model, plan = plan.untangled(problem.model)
+    model, learning = learn_first(model, problem.y, plan, solve_first, placement, reporter)
+    problem = dataclasses.replace(problem, learning=learning)
     ending = fit_and_check(model, problem.y, plan, solve, long_range, placement)
     with placement.active():
-        result = Result(conclude(problem.with_all_read(), ending, placement))
-    warn(result.warnings, depth=2)
-    return result
+        return conclude(problem.with_all_read(), ending, placement)

@@ -1,11 +1,16 @@
 """The objective, its maximisation, and the uncertainty of the result."""
 
+from loosjax.inference.anomalies.means import SiteMeans
+from loosjax.inference.learning.procedure import learn_first
+from loosjax.inference.learning.record import Learning
+from loosjax.inference.learning.lesson import Gain
 from loosjax.inference.constraints import Bounds, Constraints, Names
 from loosjax.inference.diagnostics.advice import diagnose
 from loosjax.inference.diagnostics.evaluation import (
     HeldOut,
     Judging,
     LeaveOneOut,
+    Trial,
     evaluate,
     leave_one_out_scores,
     measure,
@@ -39,6 +44,7 @@ from loosjax.inference.uncertainty.influence import influence, influence_curve
 from loosjax.inference.uncertainty.table import Row, Uncertainty, WaldTest, wald_test
 
 __all__ = [
+"Gain", "Learning", "learn_first",
     "Bounds",
     "Check",
     "Constraints",
@@ -55,9 +61,9 @@ __all__ = [
     "Review",
     "Row",
     "Running",
-    "Solution",
+    "SiteMeans", "Solution",
     "Stream",
-    "Subsets",
+    "Subsets", "Trial",
     "Uncertainty",
     "Variogram",
     "Verdict",

@@ -2,7 +2,7 @@
 
 from loosjax.models.dense import Dense
 from loosjax.models.density import Density
-from loosjax.models.direct import Direct
+from loosjax.models.direct import Direct, scorable
 from loosjax.models.inputs import (
     NOT_DEFINITE,
     Key,
@@ -29,6 +29,7 @@ from loosjax.models.tangles import untangling
 from loosjax.models.totals import variances_of_sums
 
 __all__ = [
+"scorable",
     "EARLIER",
     "MANY_SITES",
     "NOT_DEFINITE",

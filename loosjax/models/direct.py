@@ -191,3 +191,10 @@ def _weights(field: MarkovField) -> Array:
 @compiled
 def _gaps_near(field: MarkovField, gaps: Array) -> Array:
     return adjacency(field.precision()) @ gaps
+
+
+def scorable(model: Model) -> Bool[np.ndarray, " sites"]:
+    """The sites that a fit of any model may score."""
+    if isinstance(model, Direct):
+        return np.asarray(model._eligible)  # noqa: SLF001 (public members are promised)
+    return np.ones(model.size, dtype=bool)

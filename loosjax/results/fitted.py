@@ -1,5 +1,6 @@
 """A finished fit, as the package itself sees it. `Result` wraps one for the user."""
 
+from loosjax.data.remarks import option
 import abc
 import dataclasses
 import functools
@@ -9,7 +10,7 @@ import numpy as np
 
 from loosjax.backend import Scalar
 from loosjax.building.problem import Problem
-from loosjax.errors import Advice
+from loosjax.errors import Advice, InputError
 from loosjax.inference import (
     Check,
     LeaveOneOut,
@@ -127,6 +128,12 @@ class Fit(abc.ABC):
         """The `beta_uncertainty` of `model.predict`, and any warning about it."""
         if not (query.beta_uncertainty and self.problem.names):
             return False, []
+        if self.problem.means is not None:
+            raise InputError(
+                "In a fit of anomalies the sites' means take the coefficients' place, "
+                "and their uncertainty is always included. Leave out "
+                f"{option('beta_uncertainty', True)}."
+            )
         found = self.uncertainty("auto")
         own = [k for k, row in enumerate(found.rows) if row.entry.is_coefficient]
         covariance = np.asarray(found.covariance)[np.ix_(own, own)]

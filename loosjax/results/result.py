@@ -228,17 +228,25 @@ class Result:
         and covariates, which is read as in `predict`. For a fit of arrays it is the
         `y_test` of `loosjax.evaluate`, which describes the rest. Intervals for test
         data are those of `predict`, with its `noise` and `calibrate`.
+
+        A table or a grid of replicates that were not fitted, such as later years, is
+        scored by leaving one out within each, at the fit's estimates and site means.
         """
         from loosjax.data.request import require_known
+        from loosjax.results.prediction.calibration import Calibration
+        from loosjax.results.prediction.new_replicates import read_replicates
         from loosjax.results.prediction.testing import judge, read_held_out
 
         require_known(
             self.evaluate, reading, "on", "crs", "coords", "select", "id", "replicate"
         )
         test = HeldOut(None, locations, covariates, True if noise is None else noise)
-        test, messages = read_held_out(
-            self._fit.calibration.view, test_data, test, reading
-        )
+        view = self._fit.calibration.view
+        if (new := read_replicates(view, test_data, reading)) is not None:
+            warn(new.warnings)
+            judging = Judging(score, c, level)
+            return judge(Calibration(new), test, holdout, judging, calibrate)[0]
+        test, messages = read_held_out(view, test_data, test, reading)
         warn(messages)
         scores, messages = judge(
             self._fit.calibration, test, holdout, Judging(score, c, level), calibrate

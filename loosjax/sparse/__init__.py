@@ -1,5 +1,6 @@
 """Sparse matrices on fixed patterns."""
 
+from loosjax.sparse.matrices import definite_solver
 from loosjax.sparse.basis import Basis
 from loosjax.sparse.kronecker import KroneckerBasis, KroneckerPattern, Tridiagonal
 from loosjax.sparse.matrices import (
@@ -37,6 +38,7 @@ __all__ = [
     "bisect",
     "block_diagonal",
     "canonical",
+    "definite_solver",
     "diagonal",
     "from_entries",
     "from_scipy",

@@ -1,5 +1,6 @@
 """Sparse patterns and matrices. The one module that uses `jax.experimental.sparse`."""
 
+from collections.abc import Callable
 import dataclasses
 import math
 from typing import cast
@@ -139,6 +140,17 @@ def canonical(matrix: Matrix, *, copy: bool = True) -> sp.csr_array:
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
+
+
+def definite_solver(matrix: sp.sparray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that applies the inverse of a positive definite matrix, on the host.
+
+    It needs no plan, and so suits a pattern that is factorised only once.
+    """
+    from scipy.sparse.linalg import splu  # slow to import
+
+    options = {"SymmetricMode": True}
+    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0, options=options).solve
 
 
 def from_scipy(matrix: Matrix) -> BCOO:

@@ -287,7 +287,8 @@ def _design(
     def learn() -> Design:
         rows = training.ravel()
         chosen = columns if rows.all() else {n: c[rows] for n, c in columns.items()}
-        return Design.learn(response.formula, chosen, int(rows.sum()))
+        given = response.cube.request.design
+        return given or Design.learn(response.formula, chosen, int(rows.sum()))
 
     design = learn()
     if design.levels or design.state:

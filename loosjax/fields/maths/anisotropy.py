@@ -68,21 +68,8 @@ class Anisotropy(Module):
         }
 
     def weights(self) -> list[Array]:
-        """Hxx, Hyy and Hxy, from H = cosh|v| I + sinh|v|/|v| [[v₁, v₂], [v₂, −v₁]]."""
-        a, b = known(self.vector)
-        square = a * a + b * b
-        # The square root has no derivative at zero, where the series takes over.
-        near = square < 1e-4
-        size = xnp.sqrt(xnp.maximum(square, 1e-5))
-        even = xnp.where(
-            near, 1 + square * (1 + square * (1 + square / 30) / 12) / 2, xnp.cosh(size)
-        )
-        odd = xnp.where(
-            near,
-            1 + square * (1 + square * (1 + square / 42) / 20) / 6,
-            xnp.sinh(size) / size,
-        )
-        return [even + odd * a, even - odd * a, odd * b]
+        """Hxx, Hyy and Hxy."""
+        return tensor(*known(self.vector))
 
     def unstretched(
         self, offsets: Float[np.ndarray, "... 2"]
@@ -136,3 +123,20 @@ class Anisotropy(Module):
         if "ratio" in names or "angle" in names or self.vector is None:
             return Anisotropy(self.polar())
         return Anisotropy({"anisotropy": self.vector})
+
+
+def tensor(a: Array, b: Array) -> list[Array]:
+    """Hxx, Hyy and Hxy for v = (a, b): H = cosh|v| I + sinh|v|/|v| [[a, b], [b, −a]]."""
+    square = a * a + b * b
+    # The square root has no derivative at zero, where the series takes over.
+    near = square < 1e-4
+    size = xnp.sqrt(xnp.maximum(square, 1e-5))
+    even = xnp.where(
+        near, 1 + square * (1 + square * (1 + square / 30) / 12) / 2, xnp.cosh(size)
+    )
+    odd = xnp.where(
+        near,
+        1 + square * (1 + square * (1 + square / 42) / 20) / 6,
+        xnp.sinh(size) / size,
+    )
+    return [even + odd * a, even - odd * a, odd * b]

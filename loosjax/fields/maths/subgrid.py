@@ -48,17 +48,17 @@ def _variance(
     offsets: Float[Array, "points corners axes"],
     between: Bool[Array, " points"],
 ) -> Float[Array, " points"]:
-    sd, kappa = (
-        (value[nodes] * weights).sum(axis=1) if xnp.ndim(value) else value
-        for value in (field.sd, field.kappa)
-    )
+    def at_points(value: Array) -> Array:
+        return (value[nodes] * weights).sum(axis=1) if xnp.ndim(value) else value
+
+    sd, kappa = at_points(field.sd), at_points(field.kappa)
     # The lags run from the point to each corner, and then between pairs of corners.
     i, j = np.triu_indices(nodes.shape[1], 1)
     lags = xnp.concatenate([offsets, offsets[:, i] - offsets[:, j]], axis=1)
     shares = xnp.hstack([weights, -weights[:, i] * weights[:, j]])
     squares = (lags**2).sum(axis=2)
     if field.diffusion is not None:
-        xx, yy, xy = field.diffusion
+        xx, yy, xy = (xnp.reshape(at_points(h), (-1, 1)) for h in field.diffusion)
         x, y = xnp.moveaxis(lags, -1, 0)[:2]
         squares = yy * x * x + xx * y * y - 2 * xy * x * y
     scaled = xnp.reshape(kappa, (-1, 1)) * xnp.sqrt(xnp.maximum(squares, 1e-300))

@@ -1,5 +1,6 @@
 """Means and totals over areas, with standard errors from the joint distribution."""
 
+from loosjax.results.prediction.site_means import has_own_means
 import dataclasses
 from statistics import NormalDist
 from typing import NamedTuple
@@ -225,6 +226,8 @@ class _Spread:
         narrowed = {id(rows): rows for rows in weights}
         narrowed = {key: rows[:, used] for key, rows in narrowed.items()}
         points = self.field.targets.points[used]
+        if not has_own_means(view, points):
+            return None
         errors = between_nodes.unresolved_errors(view, points)
         lost = {
             key: (rows @ errors).power(2).sum(axis=1) for key, rows in narrowed.items()

@@ -6,6 +6,7 @@ Further off, the sd itself may be wrong. There, observed values are hidden and
 predicted, and their errors give the sd and the interval by distance from the data.
 """
 
+import dataclasses
 import functools
 from statistics import NormalDist
 from typing import NamedTuple
@@ -65,6 +66,13 @@ class Calibration:
     def __init__(self, problem: Problem) -> None:
         self.view = View(problem)
         self._is_noisy = not problem.model.term.at_nodes
+
+    @functools.cached_property
+    def of_means(self) -> "Calibration":
+        """That of the field which carries the sites' means, in a fit of anomalies."""
+        means = self.view.problem.means
+        assert means is not None
+        return Calibration(dataclasses.replace(means.problem, y=means.values))
 
     def require(self, level: float, calibrate: object) -> None:
         """Refuse a calibration that cannot be made, before anything is predicted."""

@@ -1,5 +1,6 @@
 """From a fit and a request to predictions."""
 
+from loosjax.results.prediction.site_means import Normal, Where, with_means
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -177,6 +178,13 @@ def predict_at(
     sd, reach, advice = calibration.intervals(wanted, level, query.calibrate, noise)
     factor = np.divide(sd, wanted.sd, out=np.ones(sd.shape), where=wanted.sd > 0)
     draws = mean[None] + (found[2:] - mean[None]) * factor[None]
+    mean, sd, reach, draws = with_means(
+        calibration,
+        Normal(mean, sd, reach, draws),
+        Where(None if own else targets.points, targets.covariates, replicates),
+        kriging,
+        (level, query.calibrate),
+    )
     warnings = (*targets.warnings, *about_noise, *advice.warnings)
     if query.new_data is not None:
         used = np.atleast_2d(targets.usable).any(axis=0)

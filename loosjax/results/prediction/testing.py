@@ -1,5 +1,7 @@
 """The work of `Result.evaluate`: reading test data, and judging predictions of it."""
 
+from loosjax.results.prediction.site_means import Normal, Where, with_means
+from loosjax.results.prediction.chunks import Kriging
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +15,7 @@ from loosjax.data.reading import read_new
 from loosjax.data.remarks import counted
 from loosjax.errors import InputError
 from loosjax.families import check_noise
-from loosjax.inference import HeldOut, Judging, measure, try_out
+from loosjax.inference import HeldOut, Judging, Trial, measure, try_out
 from loosjax.models import check_level
 from loosjax.objectives import Holdout
 from loosjax.results.prediction.calibration import Calibration, Wanted
@@ -54,7 +56,16 @@ def judge(
     sd = np.where(np.isnan(trial.truth), np.nan, trial.sd)
     wanted = Wanted(sd, np.arange(len(view.problem.y))[:, None], places)
     sd, reach, advice = calibration.intervals(wanted, level, calibrate, test.noise)
-    scores = measure(trial._replace(sd=sd), judging._replace(level=level), reach)
+    mean = trial.mean
+    if test.y is not None and view.problem.means is not None:
+        mean, sd, reach, _ = with_means(
+            calibration,
+            Normal(mean, sd, reach, np.zeros((0, *sd.shape))),
+            Where(np.asarray(places), np.asarray(test.covariates), wanted.replicate),
+            Kriging(view, test.noise is not False),
+            (level, calibrate),
+        )
+    scores = measure(Trial(trial.truth, mean, sd), judging._replace(level=level), reach)
     return scores, advice.warnings
 
 

@@ -24,6 +24,9 @@ def suspect_table(problem: Problem, count: int) -> pd.DataFrame:
             frame.index = layout.table.frame.index[added["row"] - 1]
     for name in ("value", "predicted", "z"):
         added[name] = np.array([getattr(suspect, name) for suspect in found], float)
+    if problem.means is not None:
+        for name in ("value", "predicted"):
+            added[name] += problem.means.values[replicate, site]
     added["disturbs"] = np.array([len(suspect.disturbs) for suspect in found], int)
     if not frame.columns.difference(["site", "replicate"]).size:
         frame = frame.drop(columns="site", errors="ignore")

@@ -1,0 +1,50 @@
+"""A fitted Matérn field, as a function of changes to its surfaces."""
+
+from collections.abc import Callable, Collection
+
+import numpy as np
+import scipy.sparse as sp
+
+from loosjax.fields.matern import Matern, isotropic_weights, local_of
+from loosjax.fields.maths.anisotropy import Anisotropy
+from loosjax.fields.maths.energy import Energy
+from loosjax.fields.maths.surfaces import Logs, surfaces_of
+from loosjax.sparse import Pattern
+
+
+class Varied:
+    """All on the host. `pattern` holds Q's entries, whatever the surfaces."""
+
+    def __init__(self, field: Matern) -> None:
+        self._field = field
+        local = local_of(field)
+        self._given = local.logs(field.size)
+        self._names = list(local.surfaces)
+        self._stretch = np.zeros((4, 1))
+        if is_stretched := "ratio" in field.quantities():
+            self._stretch[2:, 0] = Anisotropy.of(field.ratio, field.angle).vector
+        directed = is_stretched or "direction" in (*field.learn, *self._names)
+        self._energy = Energy(field.host_domain(), field.alpha, directed, local.barrier)
+        self._weights = isotropic_weights(field)
+        self.pattern = Pattern.of(self._energy.pattern())
+
+    def linearise(self, change: Logs) -> tuple[sp.csr_array, Callable[[sp.csr_array], Logs]]:
+        """As `Energy.linearise`."""
+        return self._energy.linearise(self._given + self._stretch + change, self._weights)
+
+    def field(self, change: Logs, names: Collection[str]) -> Matern:
+        """The field with the named surfaces changed, and nothing left to learn."""
+        arguments = self._field.arguments()
+        del arguments["learn"]
+        logs = self._given + change
+        if "direction" in names and self._stretch.any():
+            logs += self._stretch
+            arguments |= {"anisotropic": False, "ratio": None, "angle": None}
+        arguments["surfaces"] = surfaces_of(logs, dict.fromkeys([*self._names, *names]))
+        return type(self._field)(**arguments)  # pyright: ignore[reportArgumentType]
+
+    @staticmethod
+    def unfitted(learned: Matern, given: Matern) -> Matern:
+        """The `learned` field, with the parameters of the one that was `given`."""
+        names = ("_values", "_anisotropy")
+        return learned.with_attributes({name: getattr(given, name) for name in names})

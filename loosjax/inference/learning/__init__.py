@@ -1,0 +1,1 @@
+"""Learning thousands of weights, with held-out data to say how far to trust them."""

@@ -1,0 +1,180 @@
+"""The data that weights are learned from, and the part of it that is held out."""
+
+from loosjax.inference.parallel.samples import evenly, read_some
+from typing import NamedTuple
+
+import numpy as np
+
+from loosjax.backend import Array, Bool, Float, Int
+from loosjax.domains import nearest
+from loosjax.inference.learning.evidence import AtNodes, Evidence, ThroughNoise
+from loosjax.inference.learning.losses import Loss
+from loosjax.inference.parallel.placement import Placement
+from loosjax.inference.parallel.streams import Stream
+from loosjax.models import Model, scorable
+from loosjax.objectives import SCORES
+from loosjax.solvers import by_pattern
+from loosjax.sparse import Pattern, bisect
+
+_MOST_VALUES = 2**23
+_FEWEST_REPLICATES = 4
+"""With fewer, tiles are held out."""
+_RUNS = 24
+"""Replicates are held out in runs, since those that follow each other may be alike."""
+_TILE = 64
+_FEWEST_TILES = 24
+_ENOUGH_SCORED = 0.7
+"""If gaps leave a smaller share of the values to score, they are filled by draws."""
+_FEW_PATTERNS = 4
+_MOST_PATTERNS = 16
+_LEAST_NOISE = 0.02
+"""In leave-one-out sds. Less would cost the gradient its digits."""
+
+
+class Parts(NamedTuple):
+    """The evidence that is learned from, that which is held out, and both."""
+
+    train: Evidence
+    held_out: Evidence
+    whole: Evidence
+
+
+class Gain(NamedTuple):
+    """How much better one model predicts the held-out values than another."""
+
+    log: float
+    crps: float
+    """The share by which it falls."""
+
+
+class Lesson:
+    """Some replicates of the data, with the model that was first fitted to them.
+
+    Attributes:
+        by_replicates: Whether replicates are held out, and not tiles.
+        is_filled: Whether gaps are filled by draws, which depend on the model.
+        least_noise: The smallest sd that the noise may be given.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        y: Array | Stream,
+        placement: Placement,
+        loss: Loss,
+        pattern: Pattern,
+    ) -> None:
+        chosen = evenly(len(y), max(_MOST_VALUES // model.size, 1))
+        values = read_some(y, chosen, placement)
+        kept, self.is_filled = _plan_gaps(model, values, pattern)
+        self._replicates = chosen[kept]
+        self.y = values[kept]
+        self._loss = loss
+        self._pattern = pattern
+        self.model = model.with_replicates(self._replicates)
+        self._scored = ~np.isnan(self.y) & scorable(model)
+        if model.term.at_nodes and not self.is_filled:
+            self._scored &= _has_neighbours(self.y, pattern)
+        self.by_replicates = len(self.y) >= _FEWEST_REPLICATES
+        self._train, self._held_out = (self._scored & part for part in self._split())
+        self.least_noise = 0.0
+        if not model.term.at_nodes:
+            sd = self.model.with_replicates(np.arange(1)).loo(self.y[:1])[1]
+            self.least_noise = _LEAST_NOISE * float(np.nanmedian(sd))
+
+    @property
+    def can_judge(self) -> bool:
+        """Whether there are values on both sides."""
+        return bool(self._train.any() and self._held_out.any())
+
+    @property
+    def sites(self) -> Bool[np.ndarray, " sites"]:
+        """Those that are scored in some replicate."""
+        return self._scored.any(axis=0)
+
+    def parts(self, model: Model, seed: int) -> Parts:
+        """The evidence, with any gaps filled by a draw from this model."""
+        y = self._filled(model, seed) if self.is_filled else self.y
+        residuals = y - np.asarray(self.model.mean())
+        marks = self._train, self._held_out, self._scored
+        return Parts(*(self._evidence(residuals, scored) for scored in marks))
+
+    def gain(self, model: Model) -> Gain:
+        """That of this model over the first, by leaving one out."""
+        rows = np.flatnonzero(self._held_out.any(axis=1))
+        if len(by_pattern(~np.isnan(self.y[rows]))) > _FEW_PATTERNS:
+            rows = rows[evenly(len(rows), max(_FEW_PATTERNS, 2**17 // model.size))]
+        y, held_out = self.y[rows], self._held_out[rows]
+
+        def scores(model: Model) -> list[float]:
+            mean, sd = (np.asarray(p)[held_out] for p in model.with_replicates(rows).loo(y))
+            error = y[held_out] - mean
+            return [float(SCORES[k](error, sd, error).mean()) for k in ("log", "crps")]
+
+        before, after = scores(self.model), scores(model)
+        return Gain(after[0] - before[0], 1 - after[1] / before[1])
+
+    def _evidence(self, residuals: np.ndarray, scored: np.ndarray) -> Evidence:
+        rows = scored.any(axis=1)
+        given = residuals[rows].T, scored[rows].T, self._loss, self._pattern
+        term = self.model.term
+        if term.at_nodes:
+            return AtNodes(*given)
+        return ThroughNoise(*given, (term.projector(), term.field.coordinates()))
+
+    def _filled(self, model: Model, seed: int) -> np.ndarray:
+        generator = np.random.default_rng([seed])
+        drawn = model.simulated_conditional(generator, self.y, (None, None, True), 1)[0]
+        wanted = np.isnan(self.y)
+        if not model.term.at_nodes:
+            wanted &= ~wanted.all(axis=0)
+        return np.where(wanted, drawn, self.y)
+
+    def _split(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which values are learned from, and which are held out."""
+        if self.by_replicates:
+            count = len(self.y)
+            run = np.arange(count) * min(_RUNS, count) // count
+            held_out = run[:, None] % 3 == 1
+            return ~held_out, held_out
+        sites = np.flatnonzero(self.sites)
+        train, held_out = np.zeros((2, self.model.size), dtype=bool)
+        if len(sites) < 2 * _FEWEST_TILES:
+            return train, held_out
+        points = self.model.term.points()
+        points = sites[:, None] * 1.0 if points is None else np.asarray(points)[sites]
+        tiles = max(len(sites) // _TILE, _FEWEST_TILES)
+        # Tiles with consecutive numbers lie together, so one of every three is spread out.
+        is_out = bisect(points, tiles) % 3 == 1
+        train[sites] = ~is_out
+        if len(sites) >= _TILE * _FEWEST_TILES / 2:
+            # The errors of neighbours are alike, so a tile's edge is left out of both.
+            is_out = is_out[nearest(points, points, range(1, 6))[1]].all(axis=1) & is_out
+        held_out[sites] = is_out
+        return train, held_out
+
+
+def _has_neighbours(y: np.ndarray, pattern: Pattern) -> np.ndarray:
+    """Which values have all of their neighbours in Q observed."""
+    missing = np.isnan(y)
+    if not missing.any():
+        return ~missing
+    return np.asarray(pattern.neighbour_sum(missing.T.astype(float))).T == 0
+
+
+def _plan_gaps(model: Model, y: np.ndarray, pattern: Pattern) -> tuple[np.ndarray, bool]:
+    """The replicates to use, and whether their gaps are to be filled."""
+    seen = ~np.isnan(y)
+    rows = np.flatnonzero(seen.any(axis=1))
+    seen = seen[rows]
+    if model.term.at_nodes:
+        scored = _has_neighbours(y, pattern).sum()
+        return rows, bool(scored < _ENOUGH_SCORED * seen.sum())
+    groups = by_pattern(seen)
+    if len(groups) <= _FEW_PATTERNS:
+        return rows, False
+    if seen[:, seen.any(axis=0)].mean() > 0.5:
+        return rows, True
+    # Each pattern of gaps costs factorisations of its own.
+    some = [groups[k] for k in evenly(len(groups), _MOST_PATTERNS)]
+    return rows[np.sort(np.concatenate(some))], False

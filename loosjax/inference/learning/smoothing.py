@@ -1,0 +1,157 @@
+"""The resolution and the penalty of one surface, from a quadratic model of the loss.
+
+Near the present surface θ, a change δ alters the loss by gᵀδ + δᵀ diag(f) δ / 2, with
+gradient g and information f at the nodes. So one sparse solve gives the penalised fit
+to the training values, and the same formula says what the held-out ones would gain.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from loosjax.backend import Float, using_numpy
+from loosjax.inference.learning.hats import Hats, Ladder
+from loosjax.sparse import Projector, definite_solver, plan
+
+_RIDGE = 1.0
+"""The precision of a prior on a surface's mean square, for what the data cannot see."""
+_FACTOR = 3.0
+_MOST_WALKS = 8
+_SURE = 4.5
+"""The z beyond which a gain is no chance. Neighbours' errors are not independent."""
+_WORTH_FINER = 1e-3
+"""What a finer basis must gain, for each held-out value."""
+
+
+class Quadratic(NamedTuple):
+    """The loss of some values, as a function of one surface's parts at the nodes."""
+
+    gradient: Float[np.ndarray, "nodes parts"]
+    information: Float[np.ndarray, " nodes"]
+    count: int
+
+    def gain(self, change: Float[np.ndarray, "nodes parts"]) -> float:
+        """How far the loss would fall."""
+        return float(-np.vdot(self.gradient, change) - self._size(change) / 2)
+
+    def is_sure_of(self, change: Float[np.ndarray, "nodes parts"]) -> bool:
+        """Whether the loss slopes down along the change by more than chance."""
+        return bool(-np.vdot(self.gradient, change) > _SURE * self._size(change) ** 0.5)
+
+    def _size(self, change: np.ndarray) -> float:
+        return float(self.information @ (change**2).sum(axis=1))
+
+
+class Smooth(NamedTuple):
+    """A surface: its basis, the weight of its roughness, and its own weights."""
+
+    level: int
+    hats: Hats
+    penalty: float
+    weights: Float[np.ndarray, "hats parts"]
+
+    @staticmethod
+    def flat(ladder: Ladder, parts: int) -> "Smooth":
+        """Zero everywhere."""
+        return Smooth(0, ladder.hats(0), 0.0, np.zeros((1, parts)))
+
+    def values(self) -> Float[np.ndarray, "nodes parts"]:
+        """The surface at the field's nodes."""
+        return self.hats.at_nodes @ self.weights
+
+    def prior(self) -> sp.csr_array:
+        """The matrix P of the penalty wᵀPw/2."""
+        ridge = sp.diags_array(_RIDGE * self.hats.shares)
+        return sp.csr_array(self.penalty * self.hats.roughness + ridge)
+
+    def information(self, at_nodes: np.ndarray) -> sp.csr_array:
+        """The data's share of the Hessian in the weights."""
+        A = self.hats.at_nodes
+        return sp.csr_array(A.T @ (sp.diags_array(at_nodes) @ A))
+
+    def solver(self, information: sp.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+        """A function that applies the inverse of the penalised Hessian."""
+        return definite_solver(information + self.prior())
+
+    def uncertainty(self, at_nodes: np.ndarray) -> tuple[float, np.ndarray]:
+        """The effective number of weights in each part, and its variance at the nodes."""
+        information = self.information(at_nodes).tocoo()
+        prior = self.prior().tocoo()
+        projector = Projector.of_scipy(self.hats.at_nodes)
+        given = [information.coords, prior.coords]
+        wanted = [information.coords, projector.pairs()]
+        factoriser, slots = plan(self.hats.size, given, self.hats.knots, wanted)
+        with using_numpy():
+            factor = factoriser.factorise(information.data, prior.data)
+            inverse = np.asarray(factor.selected_inverse())
+        effective = float(inverse[slots[0]] @ information.data)
+        return effective, np.asarray(projector.quadratic(inverse[slots[1]]))
+
+
+class _Trial(NamedTuple):
+    gain: float
+    smooth: Smooth
+    change: np.ndarray
+
+
+def choose(
+    now: Smooth, ladder: Ladder, train: Quadratic, held_out: Quadratic, is_on: bool
+) -> Smooth | None:
+    """The present surface, on the basis and with the penalty that promise the most.
+
+    One that is not yet on needs a gain beyond chance, and gives None without it.
+    """
+    values = now.values()
+    working = train.information[:, None] * values - train.gradient
+    margin = _WORTH_FINER * held_out.count
+    best = last = None
+    for level in range(max(now.level - 1, 0), len(ladder)):
+        hats = ladder.hats(level)
+        start = Smooth(level, hats, 0.0, now.hats.at(hats.knots) @ now.weights)
+        penalty = now.penalty if last is None else last.smooth.penalty
+        last = _best_penalty(start, penalty, working, values, train, held_out)
+        if best is None or last.gain > best.gain + margin:
+            best = last
+        elif level > best.smooth.level + 1 and (best.smooth.level or hats.size > 2000):
+            break
+    assert best is not None
+    is_sure = best.gain > margin and held_out.is_sure_of(best.change)
+    return best.smooth if is_on or is_sure else None
+
+
+def _best_penalty(
+    start: Smooth,
+    penalty: float,
+    working: np.ndarray,
+    values: np.ndarray,
+    train: Quadratic,
+    held_out: Quadratic,
+) -> _Trial:
+    """Walk from this penalty for as long as the gain rises."""
+    A = start.hats.at_nodes
+    information = start.information(train.information)
+    right = A.T @ working
+
+    def trial(penalty: float) -> _Trial:
+        smooth = start._replace(penalty=penalty)
+        change = A @ smooth.solver(information)(right) - values
+        return _Trial(held_out.gain(change), smooth, change)
+
+    if not start.level:
+        return trial(0.0)
+    # At `even`, the data and the penalty weigh the same on a typical hat.
+    even = information.trace() / start.hats.roughness.trace()
+    best = trial(float(np.clip(penalty or even, 1e-3 * even, 1e2 * even)))
+    for factor in (1 / _FACTOR, _FACTOR):
+        first = best
+        for _ in range(_MOST_WALKS):
+            other = trial(best.smooth.penalty * factor)
+            # A smaller penalty must earn its place.
+            if other.gain <= best.gain + (factor < 1) * 1e-4 * held_out.count:
+                break
+            best = other
+        if best is not first:
+            break
+    return best

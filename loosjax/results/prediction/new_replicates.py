@@ -1,0 +1,86 @@
+"""Test data that are further replicates at the fit's sites, such as later years.
+
+The fit has no values from which to predict them. So each is predicted from the rest of
+its own replicate, by the model as it was fitted.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from loosjax.building.problem import Problem
+from loosjax.data.files.sources import identify
+from loosjax.data.observations import Observations
+from loosjax.data.origin import Origin, nodes
+from loosjax.data.reading import read, read_new
+from loosjax.data.remarks import counted
+from loosjax.errors import InputError
+from loosjax.results.prediction.site_means import sites_at
+from loosjax.results.view import View
+
+
+def read_replicates(
+    view: View, data: object, reading: Mapping[str, Any]
+) -> Problem | None:
+    """The fit's problem with these data in place of its own, if all of them are new."""
+    origin = view.origin
+    if origin is None or data is None or view.times is not None:
+        return None
+    fitted = origin.encoding
+    if not fitted.replicates.name:
+        return None
+    given = dict(reading)
+    if identify(data)[0]:  # a table, which `read_new` can place among the replicates
+        own = read_new(fitted, data, **reading).replicate
+        if own is None or (own >= 0).any():
+            return None
+        given = {"replicate": fitted.replicates.name, "id": fitted.id} | given
+        given.setdefault("coords", fitted.space.names or None)
+    found = read(fitted.design.formula.text, data, design=fitted.design, **given)
+    if set(found.replicates.labels) & set(fitted.replicates.labels):
+        raise InputError(
+            "A grid of test data must hold only replicates that were not fitted. To "
+            "test the filling of gaps, give a table with a row for each hidden value: "
+            "dataset.to_dataframe()."
+        )
+    return _placed(view, origin, found)
+
+
+def _placed(view: View, origin: Origin, found: Observations) -> Problem:
+    site = _sites(view, origin, found)
+    first = np.unique(site, return_index=True)[1]
+    kept = first[site[first] >= 0]
+    y = np.full((found.shape[0], view.size), np.nan)
+    y[:, site[kept]] = found.y[:, kept]
+    X = np.zeros((*found.covariates.shape[:-2], view.size, len(view.problem.names)))
+    X[..., site[kept], :] = found.covariates[..., kept, :]
+    if view.problem.means is not None:
+        y -= view.problem.means.values[-1]
+    scored = np.count_nonzero(~np.isnan(y))
+    if not scored:
+        raise InputError(
+            "The test data are new replicates, and none of their values lies at a site "
+            "of the fit. Check the coordinates."
+        )
+    warnings = found.warnings
+    if lost := np.count_nonzero(~np.isnan(found.y)) - scored:
+        warnings += (
+            f"{counted(lost, 'value')} could not be scored. In a new replicate, only "
+            "one value at each of the fit's sites can be.",
+        )
+    model = view.model.with_covariates(X)
+    return dataclasses.replace(view.problem, model=model, y=y, warnings=warnings)
+
+
+def _sites(view: View, origin: Origin, found: Observations) -> np.ndarray:
+    """The fit's site for each of the test data's, or −1."""
+    if origin.encoding.kind == "areas":
+        numbers = {name: k for k, name in enumerate(origin.ids)}
+        return np.array([numbers.get(name, -1) for name in found.ids])
+    own, other = origin.encoding.space, found.space
+    if sorted(own.directions) != sorted(other.directions):
+        return np.full(found.shape[1], -1)
+    points = nodes(found.axes) if found.points is None else found.points
+    return sites_at(view, points[:, [other.directions.index(d) for d in own.directions]])
