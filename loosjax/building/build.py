@@ -118,7 +118,7 @@ def build_problem(
     if not choices.anomalies:
         return problem
     # What the user said of the field and the noise is about the anomalies.
-    plain = dataclasses.replace(choices, learn=None, fixed={}, interior=False)
+    plain = dataclasses.replace(choices, fixed={}, interior=False)
     of_means = observer(dataclasses.replace(found, noise_sd=None), plain)
     return dataclasses.replace(problem, of_means=of_means)
 

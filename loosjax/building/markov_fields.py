@@ -27,7 +27,15 @@ from loosjax.fields import (
 )
 
 _Space = Lattice | SphereLattice | Mesh | SphereMesh
-_SPATIAL = ("alpha", "nu", "estimate_nu", "anisotropic", "two_scales", "learn", "barrier")
+_SPATIAL = (
+    "alpha",
+    "nu",
+    "estimate_nu",
+    "anisotropic",
+    "two_scales",
+    "learn",
+    "barrier",
+)
 _COARSE = 24
 """How many steps the long scale's domain takes across the data."""
 
@@ -112,7 +120,9 @@ def _matern(domain: _Space, found: Observations, choices: Choices) -> MarkovFiel
             learn=learn,
             barrier=None,
         )
-    choices.refuse("the smoothness is set by nu", "alpha", "anisotropic", "learn", "barrier")
+    choices.refuse(
+        "the smoothness is set by nu", "alpha", "anisotropic", "learn", "barrier"
+    )
     if choices.nu is None:
         raise InputError(
             f"On a mesh or a grid, {option('estimate_nu', True)} needs a start, which "

@@ -1,6 +1,5 @@
 """What the user asked to have read."""
 
-from loosjax.data.formulas import Design
 import dataclasses
 import inspect
 from collections.abc import Callable, Iterable, Sequence
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from loosjax.data.formulas import Design
 from loosjax.data.remarks import Remarks, option
 from loosjax.data.selection import Choice
 from loosjax.errors import InputError, unknown

@@ -1,8 +1,7 @@
 """Where a field lives: lattices, meshes and graphs, built once on the host."""
 
-from loosjax.domains.barriers import Barrier, segments_of
-from loosjax.domains.links import Links
 from loosjax.domains.adjacency.identifiers import join, positions
+from loosjax.domains.barriers import Barrier, segments_of
 from loosjax.domains.domain import (
     Domain,
     as_points,
@@ -12,6 +11,7 @@ from loosjax.domains.domain import (
 )
 from loosjax.domains.graph import Graph
 from loosjax.domains.lattice import Lattice
+from loosjax.domains.links import Links
 from loosjax.domains.mesh import Mesh
 from loosjax.domains.meshing.planar import are_clustered
 from loosjax.domains.near import nearest

@@ -1,7 +1,5 @@
 """Gaussian fields: from parameters to a precision."""
 
-from loosjax.fields.varied import Varied
-from loosjax.fields.maths.surfaces import ROWS, Logs, check_learn
 from loosjax.fields.car import CAR
 from loosjax.fields.covariances import Covariance, MaternCovariance, as_covariance
 from loosjax.fields.custom import as_field
@@ -13,6 +11,7 @@ from loosjax.fields.matern import Matern
 from loosjax.fields.maths.anisotropy import Anisotropy
 from loosjax.fields.maths.bessel import host_correlation
 from loosjax.fields.maths.roots import Root
+from loosjax.fields.maths.surfaces import ROWS, Logs, check_learn
 from loosjax.fields.maths.variograms import two_range_variogram
 from loosjax.fields.point_matern import PointMatern
 from loosjax.fields.separable import AR1, Replicated
@@ -29,9 +28,13 @@ from loosjax.fields.terms.term import (
     split,
 )
 from loosjax.fields.two_ranges import OneRange, TwoRangeMatern, with_two_ranges
+from loosjax.fields.varied import Varied, with_surfaces
 
 __all__ = [
-"ROWS", "Logs", "Varied", "check_learn",
+    "ROWS",
+    "Logs",
+    "Varied",
+    "check_learn",
     "AR1",
     "CAR",
     "Anisotropy",
@@ -68,5 +71,5 @@ __all__ = [
     "split",
     "two_range_variogram",
     "weighted_sum",
-    "with_two_ranges",
+    "with_surfaces", "with_two_ranges",
 ]

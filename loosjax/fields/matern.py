@@ -1,7 +1,5 @@
 """Matérn fields, by the finite-element solution of their SPDE."""
 
-from loosjax.fields.maths.energy import Energy
-from loosjax.fields.maths.surfaces import Local, check_learn, mixture
 import math
 import numbers
 from collections.abc import Collection, Iterable, Mapping
@@ -28,9 +26,11 @@ from loosjax.errors import InputError
 from loosjax.fields.linear import BasisField
 from loosjax.fields.maths import polynomials
 from loosjax.fields.maths.anisotropy import Anisotropy, tensor
+from loosjax.fields.maths.energy import Energy
 from loosjax.fields.maths.roots import Powers, Root, Spectral
 from loosjax.fields.maths.spellings import known, one_of
 from loosjax.fields.maths.subgrid import Roughness
+from loosjax.fields.maths.surfaces import Local, check_learn, mixture
 from loosjax.fields.maths.varying import Chain, Trend, check_profile
 from loosjax.fields.spde import SPDE, check_domain
 from loosjax.parameters import Parameter, Values, with_attributes

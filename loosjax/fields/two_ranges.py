@@ -1,7 +1,7 @@
 """A Matérn-like field with a short range and a long one."""
 
-from collections.abc import Iterable, Mapping
 import math
+from collections.abc import Iterable, Mapping
 from typing import ClassVar, Self
 
 import numpy as np

@@ -1,6 +1,7 @@
 """A fitted Matérn field, as a function of changes to its surfaces."""
 
-from collections.abc import Callable, Collection
+from typing import Any
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,23 +29,33 @@ class Varied:
         self._weights = isotropic_weights(field)
         self.pattern = Pattern.of(self._energy.pattern())
 
-    def linearise(self, change: Logs) -> tuple[sp.csr_array, Callable[[sp.csr_array], Logs]]:
+    def linearise(
+        self, change: Logs
+    ) -> tuple[sp.csr_array, Callable[[sp.csr_array], Logs]]:
         """As `Energy.linearise`."""
-        return self._energy.linearise(self._given + self._stretch + change, self._weights)
+        return self._energy.linearise(
+            self._given + self._stretch + change, self._weights
+        )
+
+    def surfaces(self, change: Logs, names: Collection[str]) -> dict[str, np.ndarray]:
+        """The field's `surfaces`, with the named ones changed."""
+        logs = self._given + self._stretch + change
+        return surfaces_of(logs, dict.fromkeys([*self._names, *names]))
 
     def field(self, change: Logs, names: Collection[str]) -> Matern:
-        """The field with the named surfaces changed, and nothing left to learn."""
-        arguments = self._field.arguments()
-        del arguments["learn"]
-        logs = self._given + change
-        if "direction" in names and self._stretch.any():
-            logs += self._stretch
-            arguments |= {"anisotropic": False, "ratio": None, "angle": None}
-        arguments["surfaces"] = surfaces_of(logs, dict.fromkeys([*self._names, *names]))
-        return type(self._field)(**arguments)  # pyright: ignore[reportArgumentType]
+        """The field that has those surfaces, and nothing left to learn."""
+        return with_surfaces(self._field, self.surfaces(change, names))
 
     @staticmethod
     def unfitted(learned: Matern, given: Matern) -> Matern:
         """The `learned` field, with the parameters of the one that was `given`."""
         names = ("_values", "_anisotropy")
         return learned.with_attributes({name: getattr(given, name) for name in names})
+
+
+def with_surfaces(field: Matern, surfaces: Mapping[str, np.ndarray]) -> Matern:
+    """The field with these in place of its own, and nothing left to learn."""
+    arguments: dict[str, Any] = field.arguments() | {"learn": (), "surfaces": surfaces}
+    if "direction" in surfaces:
+        arguments |= {"anisotropic": False, "ratio": None, "angle": None}
+    return type(field)(**arguments)

@@ -32,7 +32,9 @@ def fit_anomalies(
     model, of_means = problem.model, problem.of_means
     assert of_means is not None
     points = model.term.points()
-    means = SiteMeans(problem.y, None if points is None else np.asarray(points), placement)
+    means = SiteMeans(
+        problem.y, None if points is None else np.asarray(points), placement
+    )
     _require_repeats(means, len(problem.y))
     X = np.asarray(model.covariates)
     averages, centred = _centred(X, means)
@@ -45,7 +47,9 @@ def fit_anomalies(
 
     y = _like(problem.y, anomalies, means)
     start = model.with_covariates(centred).with_beta(np.zeros(len(varies)))
-    fit = fitters[0](dataclasses.replace(problem, model=start, y=y), labels[~varies].tolist())
+    fit = fitters[0](
+        dataclasses.replace(problem, model=start, y=y), labels[~varies].tolist()
+    )
 
     # The fitted model takes the covariates as they are, so that new data need no means.
     beta = np.asarray(fit.problem.model.coefficients())

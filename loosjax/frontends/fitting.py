@@ -1,7 +1,5 @@
 """`fit` and `fit_formula`: from the user's arguments to a `Result`."""
 
-from loosjax.frontends.anomalies import fit_anomalies
-from loosjax.fields import check_learn
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
@@ -12,6 +10,8 @@ import jax
 from loosjax.backend import ArrayLike
 from loosjax.building.choices import Choices, FilePath, Sources
 from loosjax.building.problem import Problem
+from loosjax.fields import check_learn
+from loosjax.frontends.anomalies import fit_anomalies
 from loosjax.inference import (
     Bounds,
     Constraints,
@@ -321,7 +321,9 @@ def _run(
         return fit_eagerly(model, problem.y, plan, problem.names, running)
 
     model, plan = plan.untangled(problem.model)
-    model, learning = learn_first(model, problem.y, plan, solve_first, placement, reporter)
+    model, learning = learn_first(
+        model, problem.y, plan, solve_first, placement, reporter
+    )
     problem = dataclasses.replace(problem, learning=learning)
     ending = fit_and_check(model, problem.y, plan, solve, long_range, placement)
     with placement.active():

@@ -1,9 +1,6 @@
 """The objective, its maximisation, and the uncertainty of the result."""
 
 from loosjax.inference.anomalies.means import SiteMeans
-from loosjax.inference.learning.procedure import learn_first
-from loosjax.inference.learning.record import Learning
-from loosjax.inference.learning.lesson import Gain
 from loosjax.inference.constraints import Bounds, Constraints, Names
 from loosjax.inference.diagnostics.advice import diagnose
 from loosjax.inference.diagnostics.evaluation import (
@@ -24,6 +21,9 @@ from loosjax.inference.estimate import (
     fitted_model,
     reported,
 )
+from loosjax.inference.learning.lesson import Gain
+from loosjax.inference.learning.procedure import learn_first
+from loosjax.inference.learning.record import Learning
 from loosjax.inference.long_range.check import (
     Check,
     Verdict,
@@ -44,7 +44,9 @@ from loosjax.inference.uncertainty.influence import influence, influence_curve
 from loosjax.inference.uncertainty.table import Row, Uncertainty, WaldTest, wald_test
 
 __all__ = [
-"Gain", "Learning", "learn_first",
+    "Gain",
+    "Learning",
+    "learn_first",
     "Bounds",
     "Check",
     "Constraints",
@@ -61,9 +63,11 @@ __all__ = [
     "Review",
     "Row",
     "Running",
-    "SiteMeans", "Solution",
+    "SiteMeans",
+    "Solution",
     "Stream",
-    "Subsets", "Trial",
+    "Subsets",
+    "Trial",
     "Uncertainty",
     "Variogram",
     "Verdict",

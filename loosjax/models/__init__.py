@@ -29,7 +29,7 @@ from loosjax.models.tangles import untangling
 from loosjax.models.totals import variances_of_sums
 
 __all__ = [
-"scorable",
+    "scorable",
     "EARLIER",
     "MANY_SITES",
     "NOT_DEFINITE",

@@ -1,6 +1,5 @@
 """A finished fit, as the package itself sees it. `Result` wraps one for the user."""
 
-from loosjax.data.remarks import option
 import abc
 import dataclasses
 import functools
@@ -10,6 +9,7 @@ import numpy as np
 
 from loosjax.backend import Scalar
 from loosjax.building.problem import Problem
+from loosjax.data.remarks import option
 from loosjax.errors import Advice, InputError
 from loosjax.inference import (
     Check,

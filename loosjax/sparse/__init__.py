@@ -1,6 +1,5 @@
 """Sparse matrices on fixed patterns."""
 
-from loosjax.sparse.matrices import definite_solver
 from loosjax.sparse.basis import Basis
 from loosjax.sparse.kronecker import KroneckerBasis, KroneckerPattern, Tridiagonal
 from loosjax.sparse.matrices import (
@@ -9,6 +8,7 @@ from loosjax.sparse.matrices import (
     adjacency,
     block_diagonal,
     canonical,
+    definite_solver,
     diagonal,
     from_entries,
     from_scipy,

@@ -1,8 +1,8 @@
 """Sparse patterns and matrices. The one module that uses `jax.experimental.sparse`."""
 
-from collections.abc import Callable
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import cast
 
 import equinox as eqx

@@ -90,7 +90,9 @@ class Energy:
     def _weights(self, logs: Logs) -> Float[np.ndarray, "terms nodes"]:
         return np.exp(np.outer(self._powers, logs[1]) - 2 * logs[0])
 
-    def _first_order(self, H: np.ndarray, w: np.ndarray, share: float = 1) -> sp.csr_array:
+    def _first_order(
+        self, H: np.ndarray, w: np.ndarray, share: float = 1
+    ) -> sp.csr_array:
         G = self.links.stiffness(H * w)
         return G + sp.diags_array(share * self._anchor * w) if self.links.cut else G
 

@@ -25,7 +25,9 @@ class Local(NamedTuple):
     @staticmethod
     def of(surfaces: object, barrier: object, domain: Domain) -> "Local | None":
         """None if the field is the same everywhere."""
-        found = Local(_check_surfaces(surfaces, domain.size), Barrier.of(barrier, domain))
+        found = Local(
+            _check_surfaces(surfaces, domain.size), Barrier.of(barrier, domain)
+        )
         return found if found.surfaces or found.barrier is not None else None
 
     def logs(self, size: int) -> Logs:

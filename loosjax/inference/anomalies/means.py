@@ -5,7 +5,6 @@ much. So the means m minimise Σᵣ (yᵣ − m)ᵀHᵣ(yᵣ − m), where Hᵣ 
 replicate r and their differences between neighbours. Without gaps, m is the average.
 """
 
-from loosjax.sparse import definite_solver
 import functools
 from collections.abc import Callable, Iterator
 
@@ -17,6 +16,7 @@ from loosjax.inference.anomalies.screening import Maps, Screen, median
 from loosjax.inference.parallel.placement import Placement
 from loosjax.inference.parallel.samples import evenly, read_some
 from loosjax.inference.parallel.streams import Stream
+from loosjax.sparse import definite_solver
 
 _SAMPLE = 2**22
 _FEWEST_SAMPLED = 16
@@ -64,7 +64,9 @@ class SiteMeans:
     def read(self, start: int, stop: int) -> Maps:
         """Some replicates of the response."""
         y = self._y
-        return y.read(start, stop) if isinstance(y, Stream) else np.asarray(y[start:stop])
+        return (
+            y.read(start, stop) if isinstance(y, Stream) else np.asarray(y[start:stop])
+        )
 
     def of(self, read: Callable[[int, int], Maps]) -> Float[np.ndarray, " sites"]:
         """The means of a variable, such as a covariate, that `read` gives in pieces."""
@@ -112,7 +114,9 @@ class SiteMeans:
         for start in range(replicates.start, replicates.stop, step):
             yield start, min(start + step, replicates.stop)
 
-    def _total(self, part: Callable[[int, int], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    def _total(
+        self, part: Callable[[int, int], tuple[np.ndarray, ...]]
+    ) -> list[np.ndarray]:
         """Sums over all of the replicates, in all of the processes."""
         own = self._placement.share(len(self._y))
         parts = (part(*piece) for piece in self.pieces(own))

@@ -46,7 +46,9 @@ class Screen:
             (anomalies, self.spread),
             (self._detail(anomalies) - self._lean, self.detail),
         ):
-            limit = np.multiply(self._limit, sd, out=np.full(len(sd), np.inf), where=sd > 0)
+            limit = np.multiply(
+                self._limit, sd, out=np.full(len(sd), np.inf), where=sd > 0
+            )
             found &= ~(np.abs(values) > limit)
         return found
 

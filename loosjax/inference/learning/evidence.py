@@ -193,14 +193,18 @@ class ThroughNoise(Evidence):
         by_noise = by_scale + 2 * values @ entries
         return Slope(loss, self._symmetric(values), by_noise)
 
-    def _by_entry(self, entries: np.ndarray, solved: _Solved, found: _Scored) -> np.ndarray:
+    def _by_entry(
+        self, entries: np.ndarray, solved: _Solved, found: _Scored
+    ) -> np.ndarray:
         N = solved.precision
         rows, columns = self._positions
         pulled = np.asarray(solved.factor.solve(self._A.T @ (N[:, None] * found.by_u)))
         step = max(_SLAB // pulled.shape[1], 1)
         values = np.concatenate(
             [
-                np.vecdot(pulled[rows[k : k + step]], solved.field[columns[k : k + step]])
+                np.vecdot(
+                    pulled[rows[k : k + step]], solved.field[columns[k : k + step]]
+                )
                 for k in range(0, len(rows), step)
             ]
         )

@@ -22,11 +22,11 @@ class Hats:
     Attributes:
         knots: Where each hat is 1.
         at_nodes: The matrix from the weights to the surface at the field's nodes.
-        roughness: The matrix of ∫|∇f|².
+        roughness: The matrix of ∫|∇f|², in the units in which a lone hat has 4.
         shares: Each hat's share of the box.
     """
 
-    def __init__(self, chart: "_Chart", cells: np.ndarray | None) -> None:
+    def __init__(self, chart: "_Chart", cells: np.ndarray | None, free: np.ndarray) -> None:
         self._chart = chart
         self._lattice = None
         if cells is None:  # the constant
@@ -43,11 +43,11 @@ class Hats:
             self._joined = Projector.onto(own).scipy(len(kept))
             self.knots = self._lattice.nodes[kept]
             G = self._joined.T @ self._lattice.host_stiffness() @ self._joined
-            self.roughness = sp.csr_array(G)
+            self.roughness = sp.csr_array(G * (4 / G.diagonal().max()))
             areas = np.asarray(self._lattice.areas)
             self.shares = self._joined.T @ areas / areas.sum()
         self.size = len(self.knots)
-        self.at_nodes = self.at(chart.nodes)
+        self.at_nodes = sp.csr_array(sp.diags_array(free * 1.0) @ self.at(chart.nodes))
 
     def at(self, points: Float[np.ndarray, "points axes"]) -> sp.csr_array:
         """The matrix from the weights to the surface at points of the chart."""
@@ -71,8 +71,12 @@ class _Chart(NamedTuple):
 class Ladder:
     """Bases from the constant, at level 0, to the finest that the data could support."""
 
-    def __init__(self, domain: Domain, touched: np.ndarray, sites: int) -> None:
-        """`touched` are the nodes at or around the data, which has so many `sites`."""
+    def __init__(self, domain: Domain, touched: np.ndarray, sites: int, free: np.ndarray) -> None:
+        """`touched` are the nodes around the data, which has so many `sites`.
+
+        A surface is zero at the nodes that are not marked as `free`.
+        """
+        self._free = free
         self._chart = _chart(domain, touched)
         spans = self._chart.high - self._chart.low
         most = min(sites, len(touched)) / _SITES_PER_WEIGHT
@@ -90,7 +94,7 @@ class Ladder:
         return len(self._cells)
 
     def _hats(self, level: int) -> Hats:
-        return Hats(self._chart, self._cells[level])
+        return Hats(self._chart, self._cells[level], self._free)
 
 
 def _chart(domain: Domain, touched: np.ndarray) -> _Chart:
@@ -114,7 +118,9 @@ def _chart(domain: Domain, touched: np.ndarray) -> _Chart:
     return _Chart(nodes[:, varies], low[varies], high[varies], False)
 
 
-def _unrolled(nodes: np.ndarray, touched: np.ndarray) -> tuple[np.ndarray, float | None]:
+def _unrolled(
+    nodes: np.ndarray, touched: np.ndarray
+) -> tuple[np.ndarray, float | None]:
     """Latitudes and shrunk longitudes, and the length of those if they go round."""
     latitude, longitude = nodes.T
     east = np.sort(longitude[touched] % 360)

@@ -1,15 +1,16 @@
 """The data that weights are learned from, and the part of it that is held out."""
 
-from loosjax.inference.parallel.samples import evenly, read_some
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from loosjax.backend import Array, Bool, Float, Int
+from loosjax.backend import Array, Bool
 from loosjax.domains import nearest
 from loosjax.inference.learning.evidence import AtNodes, Evidence, ThroughNoise
 from loosjax.inference.learning.losses import Loss
 from loosjax.inference.parallel.placement import Placement
+from loosjax.inference.parallel.samples import evenly, read_some
 from loosjax.inference.parallel.streams import Stream
 from loosjax.models import Model, scorable
 from loosjax.objectives import SCORES
@@ -22,6 +23,7 @@ _FEWEST_REPLICATES = 4
 _RUNS = 24
 """Replicates are held out in runs, since those that follow each other may be alike."""
 _TILE = 64
+_TILE_OF_STATIONS = 12
 _FEWEST_TILES = 24
 _ENOUGH_SCORED = 0.7
 """If gaps leave a smaller share of the values to score, they are filled by draws."""
@@ -51,7 +53,9 @@ class Lesson:
     """Some replicates of the data, with the model that was first fitted to them.
 
     Attributes:
-        by_replicates: Whether replicates are held out, and not tiles.
+        by_replicates: Whether replicates are held out, and not tiles. Replicates may
+            share a pattern, so only tiles can speak for places that have no data.
+        is_surrounded: Which sites have data at all of their neighbours, at some time.
         is_filled: Whether gaps are filled by draws, which depend on the model.
         least_noise: The smallest sd that the noise may be given.
     """
@@ -75,17 +79,31 @@ class Lesson:
         self._scored = ~np.isnan(self.y) & scorable(model)
         if model.term.at_nodes and not self.is_filled:
             self._scored &= _has_neighbours(self.y, pattern)
-        self.by_replicates = len(self.y) >= _FEWEST_REPLICATES
-        self._train, self._held_out = (self._scored & part for part in self._split())
+        self._is_gridded = model.term.at_nodes or model.term.grid() is not None
+        self.is_surrounded = self.sites
+        if self._is_gridded:
+            ever = np.where(np.isnan(self.y).all(axis=0), np.nan, 0.0)
+            self.is_surrounded = _has_neighbours(ever[None], pattern)[0]
+        self._hold_out(self._is_gridded and len(self.y) >= _FEWEST_REPLICATES)
         self.least_noise = 0.0
         if not model.term.at_nodes:
             sd = self.model.with_replicates(np.arange(1)).loo(self.y[:1])[1]
             self.least_noise = _LEAST_NOISE * float(np.nanmedian(sd))
 
+    def by_tiles(self) -> "Lesson":
+        """The same data, with tiles held out."""
+        other = copy.copy(self)
+        other._hold_out(by_replicates=False)  # noqa: SLF001 (it is one of this class)
+        return other
+
+    def _hold_out(self, by_replicates: bool) -> None:
+        self.by_replicates = by_replicates
+        self._train, self._held_out = self._split()
+
     @property
     def can_judge(self) -> bool:
         """Whether there are values on both sides."""
-        return bool(self._train.any() and self._held_out.any())
+        return all((self._scored & side).any() for side in (self._train, self._held_out))
 
     @property
     def sites(self) -> Bool[np.ndarray, " sites"]:
@@ -96,18 +114,23 @@ class Lesson:
         """The evidence, with any gaps filled by a draw from this model."""
         y = self._filled(model, seed) if self.is_filled else self.y
         residuals = y - np.asarray(self.model.mean())
-        marks = self._train, self._held_out, self._scored
+        # Draws are learned from too, or else the field would be free to disown them.
+        taught = ~np.isnan(y) & scorable(self.model) if self.is_filled else self._scored
+        marks = taught & self._train, self._scored & self._held_out, taught
         return Parts(*(self._evidence(residuals, scored) for scored in marks))
 
     def gain(self, model: Model) -> Gain:
         """That of this model over the first, by leaving one out."""
-        rows = np.flatnonzero(self._held_out.any(axis=1))
+        held_out = self._scored & self._held_out
+        rows = np.flatnonzero(held_out.any(axis=1))
         if len(by_pattern(~np.isnan(self.y[rows]))) > _FEW_PATTERNS:
             rows = rows[evenly(len(rows), max(_FEW_PATTERNS, 2**17 // model.size))]
-        y, held_out = self.y[rows], self._held_out[rows]
+        y, held_out = self.y[rows], held_out[rows]
 
         def scores(model: Model) -> list[float]:
-            mean, sd = (np.asarray(p)[held_out] for p in model.with_replicates(rows).loo(y))
+            mean, sd = (
+                np.asarray(p)[held_out] for p in model.with_replicates(rows).loo(y)
+            )
             error = y[held_out] - mean
             return [float(SCORES[k](error, sd, error).mean()) for k in ("log", "crps")]
 
@@ -143,13 +166,16 @@ class Lesson:
             return train, held_out
         points = self.model.term.points()
         points = sites[:, None] * 1.0 if points is None else np.asarray(points)[sites]
-        tiles = max(len(sites) // _TILE, _FEWEST_TILES)
+        size = _TILE if self._is_gridded else _TILE_OF_STATIONS
+        tiles = max(len(sites) // size, _FEWEST_TILES)
         # Tiles with consecutive numbers lie together, so one of every three is spread out.
         is_out = bisect(points, tiles) % 3 == 1
         train[sites] = ~is_out
-        if len(sites) >= _TILE * _FEWEST_TILES / 2:
+        if self._is_gridded and len(sites) >= _TILE * _FEWEST_TILES / 2:
             # The errors of neighbours are alike, so a tile's edge is left out of both.
-            is_out = is_out[nearest(points, points, range(1, 6))[1]].all(axis=1) & is_out
+            is_out = (
+                is_out[nearest(points, points, range(1, 6))[1]].all(axis=1) & is_out
+            )
         held_out[sites] = is_out
         return train, held_out
 
@@ -162,14 +188,18 @@ def _has_neighbours(y: np.ndarray, pattern: Pattern) -> np.ndarray:
     return np.asarray(pattern.neighbour_sum(missing.T.astype(float))).T == 0
 
 
-def _plan_gaps(model: Model, y: np.ndarray, pattern: Pattern) -> tuple[np.ndarray, bool]:
+def _plan_gaps(
+    model: Model, y: np.ndarray, pattern: Pattern
+) -> tuple[np.ndarray, bool]:
     """The replicates to use, and whether their gaps are to be filled."""
     seen = ~np.isnan(y)
     rows = np.flatnonzero(seen.any(axis=1))
     seen = seen[rows]
     if model.term.at_nodes:
         scored = _has_neighbours(y, pattern).sum()
-        return rows, bool(scored < _ENOUGH_SCORED * seen.sum())
+        ever = np.where(seen.any(axis=0), 0.0, np.nan)
+        most = (seen & _has_neighbours(ever[None], pattern)).sum()
+        return rows, bool(scored < _ENOUGH_SCORED * max(most, seen.sum() / 2))
     groups = by_pattern(seen)
     if len(groups) <= _FEW_PATTERNS:
         return rows, False

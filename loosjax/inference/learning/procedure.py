@@ -37,6 +37,17 @@ def learn_first(
     varied = Varied(first.term.field)
     loss = loss_like(plan.objective)
     lesson = Lesson(first, y, placement, loss, varied.pattern)
+    held = plan.constraints.names
+    broad = None
     with np.errstate(all="ignore"):  # trial steps may overflow, and are rejected
-        found, learning = Learner(lesson, varied, plan.constraints.names).run(report)
-    return model.with_field(varied.unfitted(found.term.field, field)), learning
+        if lesson.by_replicates and not lesson.is_surrounded.all():
+            broad = Learner(lesson.by_tiles(), varied, held).run(report)
+        logs, _, record = Learner(lesson, varied, held, broad).run(report)
+    # The factors get a geometric mean of 1, so that the parameters are typical values.
+    weights = model.term.projector().scipy(field.size).T @ lesson.sites
+    centre = np.zeros((4, 1))
+    centre[:2, 0] = np.average(logs[:2], axis=1, weights=weights)
+    learned = varied.field(logs - centre, record.errors)
+    if broad is not None and record.gain is not None:
+        record = record._replace(broad=varied.surfaces(broad.logs - centre, record.errors))
+    return model.with_field(varied.unfitted(learned, field)), record

@@ -22,3 +22,6 @@ class Learning(NamedTuple):
     """The trace of the smoother, if the weights have a penalty."""
     errors: Mapping[str, np.ndarray] = MappingProxyType({})
     """For each learned surface, the standard error of its logarithm at the nodes."""
+    broad: Mapping[str, np.ndarray] = MappingProxyType({})
+    """If some places have no data at all: the surfaces without their fine detail, which
+    is how they are at those places."""

@@ -17,6 +17,8 @@ from loosjax.sparse import Projector, definite_solver, plan
 
 _RIDGE = 1.0
 """The precision of a prior on a surface's mean square, for what the data cannot see."""
+_LEAST_PENALTY = 0.5
+"""It lets the logarithm of a surface jump by about 1 from one hat to the next."""
 _FACTOR = 3.0
 _MOST_WALKS = 8
 _SURE = 4.5
@@ -143,11 +145,11 @@ def _best_penalty(
         return trial(0.0)
     # At `even`, the data and the penalty weigh the same on a typical hat.
     even = information.trace() / start.hats.roughness.trace()
-    best = trial(float(np.clip(penalty or even, 1e-3 * even, 1e2 * even)))
+    best = trial(float(np.clip(penalty or even, _LEAST_PENALTY, 1e2 * even + 1)))
     for factor in (1 / _FACTOR, _FACTOR):
         first = best
         for _ in range(_MOST_WALKS):
-            other = trial(best.smooth.penalty * factor)
+            other = trial(max(best.smooth.penalty * factor, _LEAST_PENALTY))
             # A smaller penalty must earn its place.
             if other.gain <= best.gain + (factor < 1) * 1e-4 * held_out.count:
                 break

@@ -61,18 +61,36 @@ class _Information(NamedTuple):
     noise: Float[np.ndarray, " sites"]
 
 
+class Learned(NamedTuple):
+    """The changes to the surfaces, that to the logarithm of the noise, and the record."""
+
+    logs: Logs
+    noise: float
+    record: Learning
+
+
 class Learner:
     """Learns the surfaces of a model whose stationary field has been fitted."""
 
-    def __init__(self, lesson: Lesson, varied: Varied, held: tuple[str, ...]) -> None:
-        """`held` names the parameters that the user fixed or bounded."""
+    def __init__(
+        self, lesson: Lesson, varied: Varied, held: tuple[str, ...], broad: "Learned | None" = None
+    ) -> None:
+        """`held` names the parameters that the user fixed or bounded.
+
+        With `broad` surfaces, this adds detail to them where data surrounds a node.
+        """
         self._lesson = lesson
         self._varied = varied
         model = lesson.model
         self._field = field = cast(Matern, model.term.field)
-        self._to_nodes = sp.csr_array(model.term.projector().scipy(field.size).T)
-        touched = np.flatnonzero(self._to_nodes @ lesson.sites)
-        self._ladder = Ladder(field.host_domain(), touched, int(lesson.sites.sum()))
+        to_nodes = model.term.projector().scipy(field.size).T
+        touched = np.flatnonzero(to_nodes @ lesson.sites)
+        # A prediction depends on the surfaces at the nodes around it too.
+        reach = abs(varied.linearise(np.zeros((4, field.size)))[0])
+        self._to_nodes = reach @ sp.diags_array(1 / reach.sum(axis=0)) @ to_nodes
+        free = np.ones(field.size, dtype=bool) if broad is None else lesson.is_surrounded
+        self._ladder = Ladder(field.host_domain(), touched, int(lesson.sites.sum()), free)
+        self._broad = broad or Learned(np.zeros((4, field.size)), 0.0, Learning(field.learn, False))
         self._has_noise = bool(model.family.parameters()) and "noise_sd" not in held
         self._constants = ["spread"]
         if not {"kappa", "range", "long_kappa", "long_range"} & set(held):
@@ -80,15 +98,15 @@ class Learner:
         if "anisotropy" in field.parameters() and "anisotropy" not in held:
             self._constants.append("direction")
 
-    def run(self, report: Callable[[int, float], None]) -> tuple[Model, Learning]:
-        """The model with its surfaces, for the lesson's replicates, and the record."""
+    def run(self, report: Callable[[int, float], None]) -> Learned:
+        """`report` is told each round's number, and the gain so far."""
         lesson = self._lesson
-        asked = self._field.learn
-        state = _State({name: self._flat(name) for name in self._constants}, 0.0, ())
-        nothing = self._model(state), Learning(asked, lesson.by_replicates)
+        before = self._broad.record
+        flat = {name: self._flat(name) for name in self._constants}
+        state = _State(flat, self._broad.noise, ())
         if not lesson.can_judge:
-            return nothing
-        parts = lesson.parts(nothing[0], 0)
+            return self._broad
+        parts = lesson.parts(self._model(state), 0)
         information = self._information(state, parts.held_out)
         state = self._fit(state, parts.train, information, _STEPS)
         total = 0.0
@@ -102,11 +120,14 @@ class Learner:
             if gain < _WORTH / (1 + 3 * lesson.is_filled):
                 break
         if total < _WORTH:
-            return nothing
+            if before.gain is None:
+                return self._broad._replace(record=Learning(before.asked, lesson.by_replicates))
+            return self._broad
         gained = lesson.gain(self._model(state))
         state = self._fit(state, parts.whole, information, 3 * _STEPS)
-        learning = Learning(asked, lesson.by_replicates, gain=gained)
-        return self._centred(state), self._with_errors(learning, state, parts, information)
+        record = before._replace(by_replicates=lesson.by_replicates, gain=gained)
+        record = self._with_errors(record, state, parts, information)
+        return Learned(self._logs(state), state.noise, record)
 
     def _round(
         self, state: _State, parts: Parts, information: _Information
@@ -118,7 +139,11 @@ class Learner:
         for name in self._field.learn:
             sides = (parts.train, by_train), (parts.held_out, by_held_out)
             train, held_out = (
-                Quadratic(slope[ROWS[name]].T, self._at_nodes(information, name, side), side.count)
+                Quadratic(
+                    slope[ROWS[name]].T,
+                    self._at_nodes(information, name, side),
+                    side.count,
+                )
                 for side, slope in sides
             )
             now = smooths.get(name, self._flat(name))
@@ -129,11 +154,30 @@ class Learner:
         if not learned:
             return state, 0.0
         for caution in (1.0, 8.0):  # the quadratic model may have promised too much
-            scaled = {k: s._replace(penalty=caution * s.penalty) for k, s in smooths.items()}
+            scaled = {
+                k: s._replace(penalty=caution * s.penalty) for k, s in smooths.items()
+            }
             start = _State(scaled, state.noise, tuple(learned))
             fitted = self._fit(start, parts.train, information, _STEPS)
-            gain = (before - self._slope(fitted, parts.held_out)[0]) / parts.held_out.count
-            if DEBUG: print({k:(s.level,s.hats.size,round(s.penalty,2),s.weights.min().round(1),s.weights.max().round(1)) for k,s in fitted.smooths.items()},fitted.noise,gain,CALLS)
+            gain = (
+                before - self._slope(fitted, parts.held_out)[0]
+            ) / parts.held_out.count
+            if DEBUG:
+                print(
+                    {
+                        k: (
+                            s.level,
+                            s.hats.size,
+                            round(s.penalty, 2),
+                            s.weights.min().round(1),
+                            s.weights.max().round(1),
+                        )
+                        for k, s in fitted.smooths.items()
+                    },
+                    fitted.noise,
+                    gain,
+                    CALLS,
+                )
             if gain > 0:
                 return fitted, gain
             if state.learned or gain > -_WORTH:
@@ -146,7 +190,9 @@ class Learner:
         """Lower the penalised loss of this evidence."""
         priors = {name: smooth.prior() for name, smooth in state.smooths.items()}
         solvers = {
-            name: smooth.solver(smooth.information(self._at_nodes(information, name, evidence)))
+            name: smooth.solver(
+                smooth.information(self._at_nodes(information, name, evidence))
+            )
             for name, smooth in state.smooths.items()
         }
         of_noise = 1 + information.noise @ evidence.scored.sum(axis=1)
@@ -160,11 +206,15 @@ class Learner:
                 loss += np.vdot(pull, smooth.weights) / 2
                 gradient.append(smooth.hats.at_nodes.T @ by_node[ROWS[name]].T + pull)
             loss += here.noise**2 / 2
-            return loss, np.concatenate([*map(np.ravel, gradient), [by_noise + here.noise]])
+            return loss, np.concatenate(
+                [*map(np.ravel, gradient), [by_noise + here.noise]]
+            )
 
         def precondition(gradient: np.ndarray) -> np.ndarray:
             parts = state.at(gradient)
-            moves = [solvers[name](s.weights).ravel() for name, s in parts.smooths.items()]
+            moves = [
+                solvers[name](s.weights).ravel() for name, s in parts.smooths.items()
+            ]
             return np.concatenate([*moves, [parts.noise / of_noise]])
 
         path = descend(penalised, state.vector(), precondition, _LONGEST)
@@ -178,7 +228,7 @@ class Learner:
 
     def _slope(self, state: _State, evidence: Evidence) -> tuple[float, Logs, float]:
         """The loss, and its gradient in the surfaces at the nodes and in the noise."""
-        CALLS[0]+=1
+        CALLS[0] += 1
         Q, pull_back = self._varied.linearise(self._logs(state))
         noise = self._noise(state.noise)
         loss, by_entry, by_noise = evidence.slope(Q, noise)
@@ -205,15 +255,21 @@ class Learner:
 
         nudges = _NUDGE * np.eye(4)[:, :, None]
         surfaces = {
-            name: np.mean([curvature(logs + nudges[k], state.noise) for k in ROWS[name]], axis=0)
+            name: np.mean(
+                [curvature(logs + nudges[k], state.noise) for k in ROWS[name]], axis=0
+            )
             for name in {*self._constants, *self._field.learn}
         }
         if not self._has_noise:
             return _Information(surfaces, np.zeros(len(error)))
         return _Information(surfaces, curvature(logs, state.noise + _NUDGE))
 
-    def _at_nodes(self, information: _Information, name: str, evidence: Evidence) -> np.ndarray:
-        return self._to_nodes @ (information.surfaces[name] * evidence.scored.sum(axis=1))
+    def _at_nodes(
+        self, information: _Information, name: str, evidence: Evidence
+    ) -> np.ndarray:
+        return self._to_nodes @ (
+            information.surfaces[name] * evidence.scored.sum(axis=1)
+        )
 
     def _with_errors(
         self, learning: Learning, state: _State, parts: Parts, information: _Information
@@ -221,29 +277,42 @@ class Learner:
         """The record, with the numbers of weights and the surfaces' standard errors."""
         slopes = [self._slope(state, side)[1] for side in parts[:2]]
         points = self._field.coordinates()
-        blocks = bisect(points, int(np.clip(len(points) // 256, min(8, len(points)), 256)))
-        effective = 0.0
-        errors = {}
+        blocks = bisect(
+            points, int(np.clip(len(points) // 256, min(8, len(points)), 256))
+        )
+        effective = learning.effective or 0.0
+        errors = dict(learning.errors)
         for name in state.learned:
             at_nodes = self._at_nodes(information, name, parts.whole)
             count, variance = state.smooths[name].uncertainty(at_nodes)
             effective += count * len(ROWS[name])
             # Neighbours' errors are alike, so the two sides differ by more than f says.
-            f = np.array([np.bincount(blocks, self._at_nodes(information, name, side)) for side in parts[:2]])
-            g = np.array([[np.bincount(blocks, s[k]) for s in slopes] for k in ROWS[name]])
+            f = np.array(
+                [
+                    np.bincount(blocks, self._at_nodes(information, name, side))
+                    for side in parts[:2]
+                ]
+            )
+            g = np.array(
+                [[np.bincount(blocks, s[k]) for s in slopes] for k in ROWS[name]]
+            )
             both = f.min(axis=0) > 0
-            apart = np.diff(g[..., both] / f[:, both], axis=1) ** 2 / (1 / f[:, both]).sum(axis=0)
-            errors[name] = np.sqrt(variance * max(apart.mean() if both.any() else 1.0, 1.0))
+            apart = np.diff(g[..., both] / f[:, both], axis=1) ** 2 / (
+                1 / f[:, both]
+            ).sum(axis=0)
+            errors[name] = np.sqrt(
+                errors.get(name, 0) ** 2 + variance * max(apart.mean() if both.any() else 1.0, 1.0)
+            )
         weights = sum(state.smooths[name].weights.size for name in state.learned)
-        return learning._replace(weights=weights, effective=effective, errors=errors)
+        return learning._replace(weights=learning.weights + weights, effective=effective, errors=errors)
 
     def _flat(self, name: str) -> Smooth:
         return Smooth.flat(self._ladder, len(ROWS[name]))
 
     def _logs(self, state: _State) -> Logs:
-        logs = np.zeros((4, self._field.size))
+        logs = self._broad.logs.copy()
         for name, smooth in state.smooths.items():
-            logs[ROWS[name]] = smooth.values().T
+            logs[ROWS[name]] += smooth.values().T
         return logs
 
     def _noise(self, factor: float) -> np.ndarray:
@@ -253,18 +322,16 @@ class Learner:
     def _model(self, state: _State) -> Model:
         """The model in this state, which has nothing left to learn."""
         model = self._lesson.model
-        moved = [name for name, s in state.smooths.items() if s.weights.any()]
-        model = model.with_field(self._varied.field(self._logs(state), moved))
+        logs = self._logs(state)
+        moved = [name for name, rows in ROWS.items() if logs[rows].any()]
+        model = model.with_field(self._varied.field(logs, moved))
         if not (self._has_noise and state.noise):
             return model
         return model.with_values({"noise_sd": self._noise(state.noise)})
 
-    def _centred(self, state: _State) -> Model:
-        """With only the learned surfaces, and factors whose geometric mean is 1."""
-        logs = self._logs(state)
-        weights = self._to_nodes @ self._lesson.sites
-        logs[:2] -= np.average(logs[:2], axis=1, weights=weights)[:, None]
-        return self._lesson.model.with_field(self._varied.field(logs, state.learned))
+
+
 import os
-DEBUG=os.environ.get('DBG')
-CALLS=[0]
+
+DEBUG = os.environ.get("DBG")
+CALLS = [0]

@@ -1,6 +1,5 @@
 """Means and totals over areas, with standard errors from the joint distribution."""
 
-from loosjax.results.prediction.site_means import has_own_means
 import dataclasses
 from statistics import NormalDist
 from typing import NamedTuple
@@ -30,6 +29,7 @@ from loosjax.results.prediction.predict import (
     krige_targets,
     predict_at,
 )
+from loosjax.results.prediction.site_means import has_own_means
 from loosjax.results.view import View
 
 _DRAWS = 400

@@ -6,6 +6,8 @@ Further off, the sd itself may be wrong. There, observed values are hidden and
 predicted, and their errors give the sd and the interval by distance from the data.
 """
 
+from loosjax.fields import MarkovTerm, Matern, with_surfaces
+from loosjax.domains import nearest
 import dataclasses
 import functools
 from statistics import NormalDist
@@ -26,6 +28,7 @@ _TAIL = 10
 """The fewest residuals to either side of a quantile that make it worth trusting."""
 _PATCHES = 12
 """The fewest hidden patches that may speak for one distance."""
+_LIKELY_TILT = 0.3
 _OWN = "For the model's own, say calibrate=False (--no-calibrate)."
 
 
@@ -54,6 +57,8 @@ class _Sizes(NamedTuple):
     distance: Float[np.ndarray, " knots"]
     factor: Float[np.ndarray, " knots"]
     """What the model's sd is multiplied by."""
+    tilt: Float[np.ndarray, " knots"]
+    """The slope of that factor's logarithm in that of a learned spread."""
     reach: Float[np.ndarray, " knots"]
     """The half-width of an interval, in the sds that result."""
     differ: bool
@@ -89,6 +94,26 @@ class Calibration:
         self, wanted: Wanted, level: float, calibrate: bool | None, noise: ArrayLike
     ) -> Intervals:
         """Size the intervals. `calibrate` and `noise` are as in `Result.predict`."""
+        learning = self.view.problem.learning
+        if learning is None or not learning.broad:
+            return self._sized(wanted, level, calibrate, noise)
+        # Where no replicate has data, the field has only the broad surfaces.
+        is_blind = self._at(wanted, 1.0 * ~self._observed.any(axis=0)) > 0.5
+        blind, other = (
+            own._sized(  # noqa: SLF001 (both are of this class)
+                wanted._replace(sd=np.where(places, wanted.sd, np.nan)), level, calibrate, noise
+            )
+            for own, places in ((self._broad, is_blind), (self, ~is_blind))
+        )
+        return Intervals(
+            np.where(is_blind, blind.sd, other.sd),
+            np.where(is_blind, blind.reach, other.reach),
+            other.advice if any(other.advice) else blind.advice,
+        )
+
+    def _sized(
+        self, wanted: Wanted, level: float, calibrate: bool | None, noise: ArrayLike
+    ) -> Intervals:
         normal = NormalDist().inv_cdf((1 + level) / 2)
         near = Intervals(wanted.sd, normal)
         if calibrate is not None and not calibrate:
@@ -106,12 +131,13 @@ class Calibration:
         distance = self._distances(wanted)
         if not (distance > self._beside).any():
             return near
-        sizes = _sizes(self._trials, self._beside, level, normal)
+        sizes = _sizes(self._trials, self._beside, level, normal, self._roughness)
         if sizes is None or not (doubted or sizes.differ):
             return near
         if self._is_noisy and noise is not True and not calibrate:
             sizes = sizes._replace(reach=np.full(len(sizes.reach), normal))
-        return self._far(near, sizes, distance)
+        roughness = self._at(wanted, self._roughness) if sizes.tilt.any() else 0.0
+        return self._far(near, sizes, distance, roughness)
 
     def _near(
         self, sd: np.ndarray, level: float, normal: float, forced: bool
@@ -136,17 +162,19 @@ class Calibration:
         )
         return Intervals(sd, found, Advice(warnings=(message,)))
 
-    def _far(self, near: Intervals, sizes: _Sizes, distance: np.ndarray) -> Intervals:
+    def _far(self, near: Intervals, sizes: _Sizes, distance: np.ndarray, roughness: np.ndarray | float) -> Intervals:
         """Intervals sized by the hidden values, which join `near` at the data."""
         if self._is_noisy:
             sizes = sizes._replace(
                 distance=np.append(self._beside, sizes.distance),
                 factor=np.append(1.0, sizes.factor),
+                tilt=np.append(0.0, sizes.tilt),
                 reach=np.append(near.reach, sizes.reach),
             )
         knots = np.log(sizes.distance)
         place = np.log(distance.clip(sizes.distance[0], sizes.distance[-1]))
         factor = np.exp(np.interp(place, knots, np.log(sizes.factor)))
+        factor = factor * np.exp(np.interp(place, knots, sizes.tilt) * roughness)
         reach = np.interp(place, knots, sizes.reach)
         used = factor[distance > self._beside]
         span = " to ".join(dict.fromkeys(f"{f:.2g}" for f in (used.min(), used.max())))
@@ -167,12 +195,7 @@ class Calibration:
         asked = np.atleast_2d(wanted.sd > 0)
         replicate = np.broadcast_to(wanted.replicate, asked.shape)
         found = np.where(asked & (replicate < 0), np.inf, 0.0)
-        points = maps.points
-        if wanted.locations is not None and asked.any():
-            places = asked.sum(axis=0) > 0
-            locations = np.asarray(wanted.locations, dtype=float)[places]
-            points = np.zeros((len(places), points.shape[1]))
-            points[places] = self.view.model.term.embed(self.view.place(locations))
+        points = self._points(wanted)
         pattern = np.full(len(self._observed) + 1, -1)  # the last stands for −1
         for alike in by_pattern(self._observed):
             pattern[alike] = alike[0]
@@ -186,6 +209,42 @@ class Calibration:
                 apart = hiding.distances(maps.points[observed], points[places])
                 found[rows[part], columns[part]] = apart[back]
         return found.reshape(wanted.sd.shape)
+
+    def _points(self, wanted: Wanted) -> np.ndarray:
+        """Where the predictions are, among the sites' own points."""
+        assert self._maps is not None and self._maps.points is not None
+        if wanted.locations is None:
+            return self._maps.points
+        places = np.atleast_2d(wanted.sd > 0).any(axis=0)
+        points = np.zeros((len(places), self._maps.points.shape[1]))
+        if places.any():
+            locations = np.asarray(wanted.locations, dtype=float)[places]
+            points[places] = self.view.model.term.embed(self.view.place(locations))
+        return points
+
+    def _at(self, wanted: Wanted, by_site: np.ndarray) -> np.ndarray:
+        """The value of the site that is nearest to each prediction's place."""
+        if wanted.locations is None:
+            return by_site
+        assert self._maps is not None and self._maps.points is not None
+        return by_site[nearest(self._maps.points, self._points(wanted), [1])[1][:, 0]]
+
+    @functools.cached_property
+    def _roughness(self) -> np.ndarray:
+        """The logarithm of a learned spread at the sites. Zero if there is none."""
+        term = self.view.model.term
+        spread = term.field.surfaces.get("spread") if isinstance(term.field, Matern) else None
+        if spread is None or not isinstance(term, MarkovTerm):
+            return np.zeros(self.view.model.size)
+        logs = term.projector().scipy(len(spread)) @ np.log(spread)
+        return logs - logs[self._observed.any(axis=0)].mean()
+
+    @functools.cached_property
+    def _broad(self) -> "Calibration":
+        problem, model = self.view.problem, self.view.model
+        assert problem.learning is not None
+        field = with_surfaces(model.field, problem.learning.broad)
+        return Calibration(dataclasses.replace(problem, model=model.with_field(field), y=self.view.y))
 
     @functools.cached_property
     def _observed(self) -> np.ndarray:
@@ -229,7 +288,7 @@ def _misses(covered: float, level: float, count: float) -> bool:
 
 
 def _sizes(
-    trials: hiding.Trials, beside: float, level: float, normal: float
+    trials: hiding.Trials, beside: float, level: float, normal: float, roughness: np.ndarray
 ) -> _Sizes | None:
     """The sizes at distances that double, or None if there are too few trials."""
     trials = trials.take(trials.distance > beside)
@@ -240,10 +299,14 @@ def _sizes(
     first, last = np.quantile(logs, [0.02, 0.98])
     knots = np.linspace(first, last, 1 + int(np.ceil((last - first) / np.log(2))))
     factors = []
+    tilts = []
     reaches = []
     differ = False
     for knot in knots:
         z, _, sites, patches = _around(trials, knot, needed)
+        tilts.append(_tilt(z, roughness[sites], patches))
+        z = z * np.exp(-tilts[-1] * roughness[sites])
+        differ |= abs(tilts[-1]) * roughness.std() > 0.1
         quantile = np.quantile(z, level, method="weibull")
         limit = 2 * np.quantile(z, 0.95)  # no outlier counts for more than this
         # The mean error suits the bulk, as a score does. The reach takes the tails.
@@ -258,7 +321,23 @@ def _sizes(
         independent = max(len(np.unique(patches)) / repeats, 1.0)
         differ |= abs(np.log(factor)) > max(0.1, 2 / independent**0.5)
         differ |= _misses(float(np.mean(z < normal)), level, independent)
-    return _Sizes(np.exp(knots), np.array(factors), np.array(reaches), bool(differ))
+    return _Sizes(np.exp(knots), np.array(factors), np.array(tilts), np.array(reaches), bool(differ))
+
+
+def _tilt(z: np.ndarray, roughness: np.ndarray, patches: np.ndarray) -> float:
+    """The slope of log z on the roughness, shrunk if the patches disagree about it.
+
+    Leave-one-out learns how rough a place is between neighbours. Across a gap, rough
+    and smooth places differ less than that.
+    """
+    centred = roughness - roughness.mean()
+    if not (size := centred @ centred) > 0 or not z.any():
+        return 0.0
+    logs = np.log(z + 0.3 * z.mean())
+    logs = (logs - logs.mean()) / np.mean(z / (z + 0.3 * z.mean()))
+    slope = centred @ logs / size
+    by_patch = np.bincount(patches, centred * (logs - slope * centred)) / size
+    return float(slope * _LIKELY_TILT**2 / (_LIKELY_TILT**2 + by_patch @ by_patch))
 
 
 def _around(trials: hiding.Trials, log_distance: float, needed: float) -> hiding.Trials:

@@ -83,4 +83,6 @@ def _sites(view: View, origin: Origin, found: Observations) -> np.ndarray:
     if sorted(own.directions) != sorted(other.directions):
         return np.full(found.shape[1], -1)
     points = nodes(found.axes) if found.points is None else found.points
-    return sites_at(view, points[:, [other.directions.index(d) for d in own.directions]])
+    return sites_at(
+        view, points[:, [other.directions.index(d) for d in own.directions]]
+    )

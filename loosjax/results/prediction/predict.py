@@ -1,6 +1,5 @@
 """From a fit and a request to predictions."""
 
-from loosjax.results.prediction.site_means import Normal, Where, with_means
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -27,6 +26,7 @@ from loosjax.results.labelling import Places
 from loosjax.results.prediction import places
 from loosjax.results.prediction.calibration import Calibration, Wanted
 from loosjax.results.prediction.chunks import Kriging
+from loosjax.results.prediction.site_means import Normal, Where, with_means
 from loosjax.results.view import View
 
 

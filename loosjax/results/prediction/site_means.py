@@ -45,17 +45,24 @@ def with_means(
     view = calibration.view
     if (means := view.problem.means) is None:
         return found
-    site = np.arange(view.size) if where.points is None else sites_at(view, where.points)
+    site = (
+        np.arange(view.size) if where.points is None else sites_at(view, where.points)
+    )
     replicates = np.broadcast_to(where.replicates, found.mean.shape)
     is_own = (site >= 0) & means.is_known[site]
     is_seen = (replicates >= 0) & ~np.isnan(view.y[replicates, site])
     mean = means.values[replicates, site]  # the last row is for replicate −1
     sd = np.where(is_seen, 0.0, np.sqrt(means.variance[site]))
     reach = np.array(np.broadcast_to(found.reach, sd.shape))
-    errors = np.random.default_rng([kriging.seed, 1]).normal(size=found.draws.shape) * sd[None]
+    errors = (
+        np.random.default_rng([kriging.seed, 1]).normal(size=found.draws.shape)
+        * sd[None]
+    )
     is_wanted = np.isfinite(np.atleast_2d(found.mean)).any(axis=0)
     if len(away := np.flatnonzero(~is_own & is_wanted)):
-        kriged = _kriged(calibration, where, replicates[..., away], away, kriging, sizing)
+        kriged = _kriged(
+            calibration, where, replicates[..., away], away, kriging, sizing
+        )
         mean[..., away], sd[..., away], reach[..., away], errors[..., away] = kriged
     total = np.hypot(found.sd, sd)
     width = np.hypot(found.reach * found.sd, reach * sd)

@@ -1,7 +1,5 @@
 """The work of `Result.evaluate`: reading test data, and judging predictions of it."""
 
-from loosjax.results.prediction.site_means import Normal, Where, with_means
-from loosjax.results.prediction.chunks import Kriging
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -19,7 +17,9 @@ from loosjax.inference import HeldOut, Judging, Trial, measure, try_out
 from loosjax.models import check_level
 from loosjax.objectives import Holdout
 from loosjax.results.prediction.calibration import Calibration, Wanted
+from loosjax.results.prediction.chunks import Kriging
 from loosjax.results.prediction.places import doubts, onto_sites, require_inside
+from loosjax.results.prediction.site_means import Normal, Where, with_means
 from loosjax.results.view import View
 
 
