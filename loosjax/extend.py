@@ -4,7 +4,7 @@ docs/extending.md has an example of each, and lists the methods that are promise
 stay. The built-in ones are subclasses of the same classes.
 """
 
-from loosjax.fields import Covariance, LinearField, MarkovField, Term
+from loosjax.fields import Covariance, LinearField, MarkovField, Term, Weights
 from loosjax.models import Sets
 from loosjax.objectives import Holdout, Scaling, Score
 from loosjax.parameters import Limit, Parameter
@@ -24,4 +24,5 @@ __all__ = [
     "Sets",
     "Solver",
     "Term",
+    "Weights",
 ]

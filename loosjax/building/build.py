@@ -262,10 +262,16 @@ def _latent(found: Observations, choices: Choices) -> Model:
 
 
 def _dense(found: Observations, choices: Choices) -> Model:
+    points = locations(found, choices)
+    stretch = None
+    if choices.anisotropic and points.shape[1] == 3:  # a start, whatever the units
+        spans = np.ptp(points, axis=0)
+        stretch = spans[1:] / spans[0] if spans.all() else np.ones(2)
+    else:
+        choices.refuse("the covariance is dense", "anisotropic")
     choices.refuse(
         "the covariance is dense",
         "alpha",
-        "anisotropic",
         *_MARKOV,
         "interior",
         *choices.mesh,
@@ -273,8 +279,10 @@ def _dense(found: Observations, choices: Choices) -> Model:
     for name in choices.fixed.keys() & {"kappa", "tau"}:
         raise InputError(f"A dense covariance has no {name} to fix. Fix range or sd.")
     return Dense(
-        MaternCovariance(nu=choices.nu, estimate_nu=choices.estimate_nu),
-        locations(found, choices),
+        MaternCovariance(
+            nu=choices.nu, estimate_nu=choices.estimate_nu, stretch=stretch
+        ),
+        points,
         found.covariates,
         noise_sd=sitewise.noise(found, choices),
     )

@@ -12,7 +12,15 @@ from loosjax.building.timing import require_even, rising_times
 from loosjax.data.observations import Observations
 from loosjax.data.origin import nodes
 from loosjax.data.remarks import option
-from loosjax.domains import Graph, Lattice, Mesh, SphereLattice, SphereMesh
+from loosjax.domains import (
+    Barrier,
+    Graph,
+    Lattice,
+    Mesh,
+    SphereLattice,
+    SphereMesh,
+    extent,
+)
 from loosjax.domains.adjacency import readers
 from loosjax.errors import InputError, unknown
 from loosjax.fields import (
@@ -46,7 +54,8 @@ def markov_field(found: Observations, choices: Choices) -> MarkovField:
         return _spatial(found, choices)
     if choices.learn:
         raise InputError(
-            f"{option('learn')} needs independent replicates. Leave out {option('time')}."
+            f"{option('learn')} needs independent replicates. Leave out "
+            f"{option('time')}."
         )
     if choices.time not in ("ar1", "diffusion", "shared"):
         raise unknown("kind of time", choices.time, ("ar1", "diffusion", "shared"))
@@ -113,12 +122,15 @@ def _matern(domain: _Space, found: Observations, choices: Choices) -> MarkovFiel
     if not choices.has_nu:
         alpha = 2 if choices.alpha is None else choices.alpha
         learn = choices.learn or ()
+        barrier = regions.barrier_of(found, choices)
+        if barrier is not None:
+            _check_barrier(Barrier.of(barrier, domain), domain)
         return Matern(
             domain,
             alpha=alpha,
             anisotropic=choices.anisotropic and "direction" not in learn,
             learn=learn,
-            barrier=None,
+            barrier=barrier,
         )
     choices.refuse(
         "the smoothness is set by nu", "alpha", "anisotropic", "learn", "barrier"
@@ -134,6 +146,22 @@ def _matern(domain: _Space, found: Observations, choices: Choices) -> MarkovFiel
     if is_whole and not choices.estimate_nu and alpha > domain.dimension / 2:
         return Matern(domain, alpha=int(alpha))  # which is exact
     return FractionalMatern(domain, nu=choices.nu, estimate_nu=choices.estimate_nu)
+
+
+def _check_barrier(barrier: Barrier | None, domain: _Space) -> None:
+    """Refuse one that would change nothing."""
+    rows, columns = domain.host_stiffness().nonzero()
+    ends = (domain.nodes[side[rows < columns]] for side in (rows, columns))
+    if barrier is not None and barrier.crosses(*ends).any():
+        return
+    spans = "is empty"
+    if barrier is not None:
+        spans = f"spans {extent(barrier.segments.reshape(-1, 2))}"
+    raise InputError(
+        f"The barrier passes between no two nodes of the field. It {spans}, and the "
+        f"{domain.kind()} spans {extent(domain.nodes)}. Check that both have the same "
+        f"reference system; the data's is set with {option('crs')}."
+    )
 
 
 def _domain(found: Observations, choices: Choices) -> _Space:

@@ -10,13 +10,14 @@ import pandas as pd
 from loosjax.building.choices import Choices
 from loosjax.data import shapes
 from loosjax.data.files.optional import need
+from loosjax.data.grids.curved import Unfolding
 from loosjax.data.meaning import names, reference
 from loosjax.data.meaning.labels import label
 from loosjax.data.observations import Observations
 from loosjax.data.origin import nodes
 from loosjax.data.reading import read_outline
 from loosjax.data.remarks import counted, option
-from loosjax.domains import Graph, extent
+from loosjax.domains import Graph, extent, nearest, segments_of
 from loosjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -93,6 +94,44 @@ def with_corners(found: Observations, boundary: object) -> Observations:
     if not isinstance(boundary, str | os.PathLike | pd.DataFrame):
         return found
     return dataclasses.replace(found, corners=read_outline(found.space, boundary))
+
+
+def barrier_of(found: Observations, choices: Choices) -> np.ndarray | None:
+    """The barrier's segments, in the coordinates of the field's domain."""
+    given = choices.barrier
+    if given is None:
+        return None
+    space = found.space
+    if len(space.names) != 2:
+        raise InputError(f"{option('barrier')} needs sites on a map. Leave it out.")
+    order = np.argsort(space.directions)  # from the data's coordinates to (x, y)
+    if (frame := shapes.read_shapes(given)) is not None:
+        frame = frame[frame.geometry.notna()]
+        segments = segments_of(list(shapes.in_space(frame, space)))
+    elif isinstance(given, str | os.PathLike | pd.DataFrame):
+        segments = segments_of(read_outline(space, given)[:, order])
+    else:
+        segments = segments_of(given)
+    if found.dimensions and found.points is not None:
+        return _unfolded(found, segments[..., order])
+    return segments[..., ::-1] if choices.sphere else segments[..., order]
+
+
+def _unfolded(found: Observations, segments: np.ndarray) -> np.ndarray:
+    """Segments on the lattice of a curved grid, on which they bend."""
+    assert found.points is not None
+    step = np.ptp(found.points, axis=0).max() / len(found.points) ** 0.5
+    start, along = segments[:, 0], segments[:, 1] - segments[:, 0]
+    counts = np.ceil(np.linalg.norm(along, axis=1) / step).clip(1, 10_000).astype(int)
+    own = np.repeat(np.arange(len(counts)), counts)
+    first = np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
+    shares = (first[:, None] + [0, 1]) / counts[own, None]
+    ends = start[own, None] + shares[:, :, None] * along[own, None]
+    ends = ends[nearest(found.points, ends.mean(axis=1), [1])[0][:, 0] < 3 * step]
+    if not len(ends):
+        return ends
+    unfolding = Unfolding(found.points, found.axes, found.space.geographic)
+    return unfolding(ends.reshape(-1, 2)).reshape(ends.shape)
 
 
 def to_cover(region: bytes) -> np.ndarray:

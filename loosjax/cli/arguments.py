@@ -152,6 +152,17 @@ def _model(command: ArgumentParser) -> None:
         action="store_true",
         help="let the range depend on the direction",
     )
+    add(
+        "--learn",
+        metavar="WHAT",
+        help="learn what changes from place to place: any of spread,direction,range",
+    )
+    add(
+        "--barrier",
+        metavar="FILE",
+        help="polygons or lines that correlation does not cross",
+    )
+    add("--anomalies", action="store_true", help="give each site its own mean")
     add("--sphere", action="store_true", help="distances on the globe, in kilometres")
     add(
         "--two-scales",

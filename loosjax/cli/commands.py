@@ -45,7 +45,7 @@ def demo(arguments: Namespace) -> bool:
 
 def fit(arguments: Namespace) -> bool:
     """Fit files."""
-    others = arguments.boundary, arguments.neighbours
+    others = arguments.boundary, arguments.neighbours, arguments.barrier
     check_outputs(arguments, [*arguments.files, *others])
     distributed = arguments.distributed is not None
     if distributed:

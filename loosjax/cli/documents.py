@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from loosjax.frontends import comparison
 from loosjax.results.fitted import Fit
+from loosjax.results.report import learned
 from loosjax.results.report.estimates import intervals
 from loosjax.results.saved.encoding import strict
 from loosjax.results.saved.record import check_to_json
@@ -19,6 +20,7 @@ def of_fit(fit: Fit, method: str) -> dict[str, object]:
     """All that the summary says, with standard errors by this method."""
     found = fit.uncertainty(method)
     errors = found.standard_errors()
+    learning = fit.problem.learning
     slopes = [row for row in found.rows if row.entry.is_coefficient]
     return {
         "params": fit.outcome.params,
@@ -48,7 +50,7 @@ def of_fit(fit: Fit, method: str) -> dict[str, object]:
         "leave_one_out": fit.leave_one_out().scores,
         "long_distances": check_to_json(fit.check),
         "notes": fit.notes(),
-    }
+    } | ({"learned": learned.to_json(learning)} if learning else {})
 
 
 def of_comparison(found: Sequence[comparison.Entrant]) -> dict[str, object]:

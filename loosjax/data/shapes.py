@@ -39,6 +39,14 @@ def are_polygons(shapes: "GeoSeries | None") -> bool:
 
 def read_polygons(source: object) -> "GeoDataFrame | None":
     """A file or an object of polygons as a table. None if it is anything else."""
+    frame = read_shapes(source)
+    if frame is None or not are_polygons(cast("GeoSeries", frame.geometry)):
+        return None
+    return frame
+
+
+def read_shapes(source: object) -> "GeoDataFrame | None":
+    """The same, for geometries of any kind."""
     if isinstance(source, str | os.PathLike):
         tables, _ = identify(source)
         if not tables or cast(File, tables[0]).format in ("text", "xlsx", "xls"):
@@ -52,8 +60,7 @@ def read_polygons(source: object) -> "GeoDataFrame | None":
         return None
     if isinstance(source, pd.Series):
         source = need("geopandas", "geo").GeoDataFrame(geometry=source)
-    frame = cast("GeoDataFrame", source)
-    return frame if are_polygons(cast("GeoSeries", frame.geometry)) else None
+    return cast("GeoDataFrame", source)
 
 
 def space_of(shapes: "GeoSeries | GeoDataFrame") -> Space:

@@ -11,7 +11,7 @@ from loosjax.domains.domain import (
 )
 from loosjax.domains.graph import Graph
 from loosjax.domains.lattice import Lattice
-from loosjax.domains.links import Links
+from loosjax.domains.links import Links, axis_stiffnesses
 from loosjax.domains.mesh import Mesh
 from loosjax.domains.meshing.planar import are_clustered
 from loosjax.domains.near import nearest
@@ -31,6 +31,7 @@ __all__ = [
     "SphereMesh",
     "are_clustered",
     "as_points",
+    "axis_stiffnesses",
     "diameter_of",
     "extent",
     "join",

@@ -19,7 +19,7 @@ from loosjax.domains.sphere import directions
 from loosjax.domains.sphere_lattice import SphereLattice
 from loosjax.domains.sphere_mesh import SphereMesh
 from loosjax.errors import InputError
-from loosjax.sparse import Pattern
+from loosjax.sparse import Pattern, canonical
 
 
 class _Elements(NamedTuple):
@@ -80,6 +80,13 @@ class Links:
         """A function's gradient in H, from that in the values of `stiffness`."""
         by_link = self._assembly.T @ slope
         return np.stack([share.T @ by_link for share in self._shares])
+
+
+def axis_stiffnesses(domain: Domain) -> list[sp.csr_array]:
+    """∫∂ₖφᵢ ∂ₖφⱼ for each axis k."""
+    cells, gradients = _elements(domain)
+    each = (_rows(cells, part, domain.size) for part in np.moveaxis(gradients, 2, 0))
+    return [canonical(slopes.T @ slopes) for slopes in each]
 
 
 def _rows(columns: np.ndarray, values: np.ndarray, size: int) -> sp.csr_array:

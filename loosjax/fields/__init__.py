@@ -2,7 +2,7 @@
 
 from loosjax.fields.car import CAR
 from loosjax.fields.covariances import Covariance, MaternCovariance, as_covariance
-from loosjax.fields.custom import as_field
+from loosjax.fields.custom import Custom, Weights, as_field
 from loosjax.fields.diffusion import Diffusion
 from loosjax.fields.field import Field, LinearBasis, MarkovField, weighted_sum
 from loosjax.fields.fractional import FractionalMatern
@@ -29,11 +29,15 @@ from loosjax.fields.terms.term import (
 )
 from loosjax.fields.two_ranges import OneRange, TwoRangeMatern, with_two_ranges
 from loosjax.fields.varied import Varied, with_surfaces
+from loosjax.fields.weighted import Weighted
 
 __all__ = [
     "ROWS",
     "Logs",
     "Varied",
+    "Custom",
+    "Weighted",
+    "Weights",
     "check_learn",
     "AR1",
     "CAR",
@@ -71,5 +75,6 @@ __all__ = [
     "split",
     "two_range_variogram",
     "weighted_sum",
-    "with_surfaces", "with_two_ranges",
+    "with_surfaces",
+    "with_two_ranges",
 ]

@@ -17,6 +17,7 @@ from loosjax.fields.field import Field
 from loosjax.fields.maths import bessel
 from loosjax.fields.maths.range_limits import range_limits
 from loosjax.fields.maths.spellings import known
+from loosjax.fields.maths.stretch import Stretch
 from loosjax.parameters import Limit, Parameter, Values, positive_scalar
 
 _SMOOTHNESS = (
@@ -91,6 +92,7 @@ class MaternCovariance(Isotropic):
     `range` is in the coordinates' units and `sd` in the data's; what is left out gets a
     start from the data. ν = 0.5 is the exponential covariance, and ν = 1 matches
     `Matern` with α = 2 in the plane. A fit holds `nu` unless `estimate_nu` is true.
+    With a `stretch`, as in `Matern`, each of three axes has its own range.
 
     >>> covariance = MaternCovariance(range=2.0, sd=1.0, nu=0.5)
     >>> round(float(covariance([0.0, 0.0], [0.6, 0.8])), 6)
@@ -104,6 +106,7 @@ class MaternCovariance(Isotropic):
     """ν if it cannot vary, so that its table is built once. Then `_nu` is None."""
     estimate_nu: bool = eqx.field(static=True)
     _extent: tuple[Array, Array] | None
+    _stretch: Stretch | None
 
     def __init__(
         self,
@@ -112,7 +115,9 @@ class MaternCovariance(Isotropic):
         nu: Scalar | None = 1.0,
         *,
         estimate_nu: bool = False,
+        stretch: ArrayLike | None = None,
     ) -> None:
+        self._stretch = None if stretch is None else Stretch.of(stretch)
         self.range = positive_scalar(range, "range")
         self.sd = positive_scalar(sd, "sd")
         nu = known(positive_scalar(1.0 if nu is None else nu, "nu"))
@@ -138,8 +143,20 @@ class MaternCovariance(Isotropic):
         return known(self.sd) ** 2 * correlation
 
     @override
+    def _at_offsets(self, offsets: list[Array]) -> Array:
+        if self._stretch is None:
+            return super()._at_offsets(offsets)
+        if len(offsets) != 3:
+            raise InputError(
+                "stretch needs points with three coordinates. Leave it out."
+            )
+        factors = self._stretch.factors()
+        return super()._at_offsets([x / factors[k] for k, x in enumerate(offsets)])
+
+    @override
     def arguments(self) -> dict[str, object]:
-        return {
+        along = self._stretch.arguments() if self._stretch else {}
+        return along | {
             "range": self.range,
             "sd": self.sd,
             "nu": self.nu,
@@ -148,6 +165,8 @@ class MaternCovariance(Isotropic):
 
     @override
     def variogram(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray | None:
+        if self._stretch is not None:
+            offsets = self._stretch.unstretched(offsets)
         scaled = float(known(self.kappa)) * np.linalg.norm(offsets, axis=-1)
         # The Bessel function is slow, so it is tabulated.
         table = np.geomspace(1e-5, 100, 200)
@@ -159,7 +178,7 @@ class MaternCovariance(Isotropic):
     @override
     def describe(self) -> str:
         held = "" if self.estimate_nu else f" (nu = {self.nu:g})"
-        return f"Matérn covariance{held}"
+        return f"{'Anisotropic ' * bool(self._stretch)}Matérn covariance{held}"
 
     @override
     def placed(self, diameter: Array, spacing: Array) -> Self:
@@ -183,17 +202,21 @@ class MaternCovariance(Isotropic):
                 lower=Limit(0.05, _SMOOTHNESS),
                 upper=Limit(20.0, _SMOOTHNESS),
             )
-        return found
+        return found | (self._stretch.parameters() if self._stretch else {})
 
     @override
     def quantities(self) -> dict[str, Parameter]:
-        return self.parameters() | {"kappa": Parameter(self.kappa, positive=True)}
+        along = self._stretch.quantities(self.range) if self._stretch else {}
+        kappa = Parameter(self.kappa, positive=True)
+        return self.parameters() | {"kappa": kappa} | along
 
     @override
     def with_values(self, values: Values) -> Self:
-        return self.with_attributes(
-            {"_nu" if k == "nu" else k: v for k, v in values.items()}
-        )
+        own = {
+            "_nu" if k == "nu" else k: v for k, v in values.items() if k != "stretch"
+        }
+        stretch = self._stretch and self._stretch.with_values(values)
+        return self.with_attributes(own | {"_stretch": stretch})
 
     @override
     def respelled(self, names: Collection[str]) -> Self:

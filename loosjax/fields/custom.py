@@ -1,5 +1,6 @@
 """A user's own Equinox module with a `precision()`, seen as a field."""
 
+from collections.abc import Collection
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -19,6 +20,16 @@ LONGEST_PARAMETER = 10
 """A longer vector in a user's module is data, such as a value for each node."""
 _LARGEST_CHECKED = 50_000
 """Beyond this many nodes, a test of definiteness would cost more than a fit."""
+
+
+class Weights(eqx.Module):
+    """Marks an array of any size, in a field of your own, for `fit` to learn.
+
+    The arrays of an `equinox.nn` module need no mark. Weights are learned by L-BFGS for
+    as long as held-out data gains, and have no standard errors.
+    """
+
+    values: Array = eqx.field(converter=lambda given: as_floats(given, "Weights"))
 
 
 class Adapter(Field):
@@ -50,16 +61,16 @@ class Adapter(Field):
             self.module,
             is_leaf=lambda leaf: isinstance(leaf, Parametric | Domain | BCOO),
         )
-        named = {
-            jax.tree_util.keystr(path, simple=True, separator="."): leaf
-            for path, leaf in leaves
-        }
-        return named, structure
+        return {_dotted(path): leaf for path, leaf in leaves}, structure
+
+    def _ordinary(self) -> dict[str, Any]:
+        """The parts that are parameters or data."""
+        return self.flattened()[0]
 
     @override
     def parameters(self) -> dict[str, Parameter]:
         found = {}
-        for name, leaf in self.flattened()[0].items():
+        for name, leaf in self._ordinary().items():
             if isinstance(leaf, Parametric):
                 found |= {f"{name}.{k}": p for k, p in leaf.parameters().items()}
             elif isinstance(leaf, float) or (
@@ -74,7 +85,7 @@ class Adapter(Field):
         """The lengths of the float vectors that are too long to be parameters."""
         return {
             name: leaf.size
-            for name, leaf in self.flattened()[0].items()
+            for name, leaf in self._ordinary().items()
             if eqx.is_inexact_array(leaf)
             and leaf.ndim == 1
             and leaf.size > LONGEST_PARAMETER
@@ -90,7 +101,8 @@ class Adapter(Field):
         return [
             f"{name} was not estimated: a vector of more than {LONGEST_PARAMETER} "
             f"numbers counts as data, and it has {length:,}. To estimate it, split it "
-            "into shorter vectors, or list it in the parameters() of a "
+            "into shorter vectors, wrap it in loosjax.extend.Weights if the field has "
+            "a precision(), or list it in the parameters() of a "
             "loosjax.extend field. If it is data, keep it as a column, of shape "
             f"({length}, 1)."
             for name, length in self._held_vectors().items()
@@ -116,6 +128,54 @@ class Custom(Adapter, MarkovField):
 
     _surveyed: Host
     """The positions of Q's entries and the domain. Either may be None."""
+    is_learning: bool = eqx.field(static=True, default=False)
+    """Whether the module's weights are learned apart from its parameters."""
+    scale: Array | None = None
+    """A factor on the sd, which is the parameter of a module that has only weights."""
+
+    def learning(self, constrained: Collection[str]) -> Self:
+        """The field as `fit` sees it. To constrain a weight is to want no learning."""
+        weights = self.learnable()
+        if not weights or any(name.split("[")[0] in weights for name in constrained):
+            return self
+        field = self.with_attributes({"is_learning": True})
+        return (
+            field
+            if field.parameters()
+            else field.with_attributes({"scale": np.ones(())})
+        )
+
+    def learnable(self) -> dict[str, Array]:
+        """The float arrays within networks and `Weights`, by their dotted paths."""
+        holders, _ = jax.tree_util.tree_flatten_with_path(
+            self.module, is_leaf=_holds_weights
+        )
+        starts = tuple(
+            f"{_dotted(path)}." for path, part in holders if _holds_weights(part)
+        )
+        return {
+            name: leaf
+            for name, leaf in self.flattened()[0].items()
+            if name.startswith(starts) and eqx.is_inexact_array(leaf)
+        }
+
+    @override
+    def _ordinary(self) -> dict[str, Any]:
+        weights = self.learnable() if self.is_learning else {}
+        return {k: part for k, part in super()._ordinary().items() if k not in weights}
+
+    @override
+    def parameters(self) -> dict[str, Parameter]:
+        if self.scale is None:
+            return super().parameters()
+        return {"scale": Parameter(self.scale, positive=True)}
+
+    @override
+    def with_values(self, values: Values) -> Self:
+        field = super().with_values(values)
+        if self.scale is None:
+            return field
+        return field.with_attributes({"scale": values.get("scale", self.scale)})
 
     @property
     @override
@@ -132,7 +192,7 @@ class Custom(Adapter, MarkovField):
                 "Build it as jax.experimental.sparse.BCOO((values, indices), "
                 "shape=(n, n))."
             )
-        return Q
+        return Q if self.scale is None else Q * self.scale**-2
 
     @override
     def describe(self) -> str:
@@ -161,6 +221,14 @@ class Custom(Adapter, MarkovField):
     @override
     def host_domain(self) -> Domain | None:
         return self._surveyed.value[1]
+
+
+def _dotted(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _holds_weights(part: object) -> bool:
+    return isinstance(part, Weights) or type(part).__module__.startswith("equinox.nn.")
 
 
 def _survey(view: Custom) -> Host:

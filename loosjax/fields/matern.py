@@ -29,6 +29,7 @@ from loosjax.fields.maths.anisotropy import Anisotropy, tensor
 from loosjax.fields.maths.energy import Energy
 from loosjax.fields.maths.roots import Powers, Root, Spectral
 from loosjax.fields.maths.spellings import known, one_of
+from loosjax.fields.maths.stretch import Stretch
 from loosjax.fields.maths.subgrid import Roughness
 from loosjax.fields.maths.surfaces import Local, check_learn, mixture
 from loosjax.fields.maths.varying import Chain, Trend, check_profile
@@ -52,7 +53,9 @@ class Matern(SPDE, BasisField):
 
     An anisotropic field reaches `ratio` times further along the direction `angle`, in
     degrees from the first coordinate's axis towards the second's, than across it. The
-    range is the geometric mean of the two. Give either, or `anisotropic=True`.
+    range is the geometric mean of the two. Give either, or `anisotropic=True`. In three
+    dimensions each axis has its own range: `stretch` holds those along the second and
+    the third, over that along the first.
 
     A non-stationary field has Q = T K C⁻¹ K T, with T = diag(τ(s)), K = κ(s)²C + G and
 
@@ -75,7 +78,7 @@ class Matern(SPDE, BasisField):
     """
 
     alpha: float = eqx.field(static=True)
-    _anisotropy: Anisotropy | None
+    _anisotropy: Anisotropy | Stretch | None
     _profile: Float[Array, " nodes"] | None
     _trends: dict[str, Trend]
     """The trends in κ and τ, under the names of their slopes."""
@@ -102,6 +105,7 @@ class Matern(SPDE, BasisField):
         kappa_slopes: ArrayLike | None = None,
         tau_covariates: ArrayLike | None = None,
         tau_slopes: ArrayLike | None = None,
+        stretch: ArrayLike | None = None,
         learn: str | Iterable[str] = (),
         surfaces: Mapping[str, ArrayLike] | None = None,
         barrier: object = None,
@@ -114,8 +118,8 @@ class Matern(SPDE, BasisField):
                 f"With alpha = {self.alpha} in {domain.dimension} dimensions the field "
                 "has no range or sd. Give kappa and tau, or raise alpha."
             )
-        directed = anisotropic or ratio is not None or angle is not None
-        self._anisotropy = Anisotropy.of(ratio, angle) if directed else None
+        self._anisotropy = _direction(domain, anisotropic, ratio, angle, stretch)
+        directed = self._anisotropy is not None
         self._profile = check_profile(tau_profile, domain.size)
         trends = {
             "kappa_slopes": Trend.of(
@@ -140,7 +144,7 @@ class Matern(SPDE, BasisField):
             self._local = Host((local, mixture(np.exp(logs[0]), domain)))
             is_directed = directed or "direction" in local.surfaces
             energy = Energy(domain, self.alpha, is_directed, local.barrier)
-            self.basis = Basis(energy.matrices(logs, bool(directed)))
+            self.basis = Basis(energy.matrices(logs, directed))
         elif self._trends:
             self.basis = Basis(polynomials.matrices(*operators, 1))
             self._chain = Chain(self.basis.pattern, degree)
@@ -159,6 +163,11 @@ class Matern(SPDE, BasisField):
             raise InputError(
                 "kappa and tau cannot follow covariates or a profile in a field with "
                 "learned surfaces or a barrier. Give what you know as `surfaces`."
+            )
+        if isinstance(self._anisotropy, Stretch):
+            raise InputError(
+                "In three dimensions a field is either anisotropic or has surfaces. "
+                "Leave one out."
             )
         if "direction" in names and self._anisotropy:
             raise InputError(
@@ -185,12 +194,21 @@ class Matern(SPDE, BasisField):
     @property
     def ratio(self) -> Scalar | None:
         """The longest range over the shortest."""
-        return self._anisotropy.polar()["ratio"] if self._anisotropy else 1.0
+        return self._polar()["ratio"]
 
     @property
     def angle(self) -> Scalar | None:
         """The direction of the longest range, in degrees."""
-        return self._anisotropy.polar()["angle"] if self._anisotropy else 0.0
+        return self._polar()["angle"]
+
+    def _polar(self) -> Mapping[str, Scalar | None]:
+        if isinstance(self._anisotropy, Stretch):
+            return {"ratio": None, "angle": None}
+        return (
+            self._anisotropy.polar()
+            if self._anisotropy
+            else {"ratio": 1.0, "angle": 0.0}
+        )
 
     def isotropic(self) -> Self:
         """A copy without the anisotropy. Only its variogram is valid, and not its Q."""
@@ -214,7 +232,8 @@ class Matern(SPDE, BasisField):
     @override
     def has_one_range(self) -> bool:
         # A subclass, which may be a user's, would be lost in the change to two ranges.
-        return type(self) is Matern and self.alpha == 2 and self._has_no_trend
+        is_plain = self._has_no_trend and not isinstance(self._anisotropy, Stretch)
+        return type(self) is Matern and self.alpha == 2 and is_plain
 
     @property
     @override
@@ -229,7 +248,7 @@ class Matern(SPDE, BasisField):
     def _stiffnesses(self, domain: Domain) -> list[sp.csr_array]:
         """The fixed matrices of which G is a weighted sum, on the host."""
         if self._anisotropy:
-            return list(domain.directional_stiffness())
+            return self._anisotropy.stiffnesses(domain)
         return [domain.host_stiffness()]
 
     def diffusion(self) -> list[Array] | list[float]:
@@ -339,7 +358,7 @@ class Matern(SPDE, BasisField):
             given[name.replace("slopes", "covariates")] = trend.covariates
             given[name] = trend.slopes
         if self._anisotropy:
-            given |= {"anisotropic": True} | self._anisotropy.polar()
+            given |= {"anisotropic": True} | self._anisotropy.arguments()
         if self.learn:
             given["learn"] = self.learn
         return given | local_of(self).arguments() | self._values
@@ -377,6 +396,8 @@ class Matern(SPDE, BasisField):
 
     @override
     def quantities(self) -> dict[str, Parameter]:
+        if isinstance(self._anisotropy, Stretch):
+            return super().quantities() | self._anisotropy.quantities(self.range)
         directed = self._anisotropy.quantities() if self._anisotropy else {}
         return super().quantities() | directed
 
@@ -401,8 +422,8 @@ class Matern(SPDE, BasisField):
             name: np.zeros(trend.covariates.shape[1])
             for name, trend in self._trends.items()
         }
-        if self._anisotropy and self._anisotropy.vector is None:
-            neutral |= {"ratio": np.ones(()), "angle": np.zeros(())}
+        if self._anisotropy:
+            neutral |= self._anisotropy.neutral(self.host_domain())
         return self.filled(neutral)
 
     @override
@@ -424,6 +445,25 @@ def isotropic_weights(field: Matern) -> list[float]:
     """The aₖ in Q = Σ aₖ C (C⁻¹G)ᵏ."""
     b = field._coefficients()  # noqa: SLF001 (as above)
     return [float(known(field.tau) ** 2 * part) for part in b]
+
+
+def _direction(
+    domain: Domain,
+    anisotropic: bool,
+    ratio: Scalar | None,
+    angle: Scalar | None,
+    stretch: ArrayLike | None,
+) -> Anisotropy | Stretch | None:
+    """The constructor's arguments about the direction, checked."""
+    is_polar = ratio is not None or angle is not None
+    if stretch is not None and (is_polar or domain.dimension != 3):
+        raise InputError(
+            "stretch is for three dimensions, and ratio and angle are for two. Give "
+            "only what suits the domain."
+        )
+    if domain.dimension == 3 and not is_polar:
+        return Stretch.of(stretch) if anisotropic or stretch is not None else None
+    return Anisotropy.of(ratio, angle) if anisotropic or is_polar else None
 
 
 def _check_alpha(alpha: object) -> float:

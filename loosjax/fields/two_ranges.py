@@ -11,6 +11,7 @@ from loosjax.backend import Array, ArrayLike, Float, Scalar, xnp
 from loosjax.domains import Domain
 from loosjax.fields.field import MarkovField
 from loosjax.fields.matern import Matern
+from loosjax.fields.maths.anisotropy import Anisotropy
 from loosjax.fields.maths.roots import Root, Spectral
 from loosjax.fields.maths.spellings import Pair, known, one_of, value_as
 from loosjax.fields.maths.subgrid import Roughness
@@ -59,6 +60,7 @@ class TwoRangeMatern(Matern):
         anisotropic: bool = False,
         ratio: Scalar | None = None,
         angle: Scalar | None = None,
+        stretch: ArrayLike | None = None,
         learn: str | Iterable[str] = (),
         surfaces: Mapping[str, ArrayLike] | None = None,
         barrier: object = None,
@@ -72,6 +74,7 @@ class TwoRangeMatern(Matern):
             anisotropic=anisotropic,
             ratio=ratio,
             angle=angle,
+            stretch=stretch,
             learn=learn,
             surfaces=surfaces,
             barrier=barrier,
@@ -154,7 +157,7 @@ class TwoRangeMatern(Matern):
         long = self.long_kappa, self.long_range
         extent = self.domain.diameter, self.domain.spacing
         ordered = two_range_lengths(found, long, *extent, self.reach)
-        if self._anisotropy:  # a refit that limits the ratio still reports v
+        if isinstance(self._anisotropy, Anisotropy):  # a refit still reports v
             ordered["anisotropy"] = self._anisotropy.as_vector()
         return ordered | {name: p for name, p in found.items() if name not in ordered}
 

@@ -1,7 +1,7 @@
 """A fitted Matérn field, as a function of changes to its surfaces."""
 
-from typing import Any
 from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp

@@ -10,7 +10,7 @@ import jax
 from loosjax.backend import ArrayLike
 from loosjax.building.choices import Choices, FilePath, Sources
 from loosjax.building.problem import Problem
-from loosjax.fields import check_learn
+from loosjax.fields import Custom, check_learn
 from loosjax.frontends.anomalies import fit_anomalies
 from loosjax.inference import (
     Bounds,
@@ -33,6 +33,11 @@ from loosjax.objectives import Holdout, ScoreArgument, objective_of
 from loosjax.results.report.progress import Reporter
 from loosjax.results.result import Result, warn
 from loosjax.results.solved import SolvedFit, conclude
+
+_AMONG_GAPS = (
+    "Few values have all of their neighbours observed, so each is scored as a group of "
+    "one, which integrates the gaps out."
+)
 
 
 def fit(
@@ -87,13 +92,11 @@ def fit(
     >>> result.converged, round(result.params["tau"], 1)
     (True, 1.0)
     """
-    plan = Plan.of(
-        model,
-        objective_of(score, c, holdout),
-        Constraints.of(model, fixed, bounds),
-        optimizer,
-        max_steps,
-    )
+    objective = objective_of(score, c, holdout)
+    constraints = Constraints.of(model, fixed, bounds)
+    if isinstance(field := model.term.field, Custom):
+        model = model.with_field(field.learning(constraints.names))
+    plan = Plan.of(model, objective, constraints, optimizer, max_steps)
     placement = Placement.of(device, chunk, distributed)
     lazy = Stream.of(y, model) if placement.is_lazy else None
     problem = Problem.of_arrays(model, lazy or y, holdout)
@@ -321,10 +324,15 @@ def _run(
         return fit_eagerly(model, problem.y, plan, problem.names, running)
 
     model, plan = plan.untangled(problem.model)
-    model, learning = learn_first(
-        model, problem.y, plan, solve_first, placement, reporter
+    model, learning, needed = learn_first(
+        model, problem.y, plan, solve_first, placement, reporter.learning
     )
     problem = dataclasses.replace(problem, learning=learning)
+    if needed is not None:
+        notes = (*problem.notes, _AMONG_GAPS)
+        problem = dataclasses.replace(problem, holdout=needed, notes=notes)
+        objective = dataclasses.replace(plan.objective, holdout=needed)
+        plan = dataclasses.replace(plan, objective=objective)
     ending = fit_and_check(model, problem.y, plan, solve, long_range, placement)
     with placement.active():
         return conclude(problem.with_all_read(), ending, placement)

@@ -18,7 +18,7 @@ from loosjax.models import check_level
 from loosjax.objectives import Holdout, ScoreArgument
 from loosjax.parameters import spell
 from loosjax.results.fitted import Fit, plain
-from loosjax.results.report import estimates
+from loosjax.results.report import estimates, learned
 from loosjax.results.report.summary import Text, render
 
 if TYPE_CHECKING:
@@ -233,8 +233,7 @@ class Result:
         scored by leaving one out within each, at the fit's estimates and site means.
         """
         from loosjax.data.request import require_known
-        from loosjax.results.prediction.calibration import Calibration
-        from loosjax.results.prediction.new_replicates import read_replicates
+        from loosjax.results.prediction.new_replicates import judge_new, read_replicates
         from loosjax.results.prediction.testing import judge, read_held_out
 
         require_known(
@@ -245,7 +244,9 @@ class Result:
         if (new := read_replicates(view, test_data, reading)) is not None:
             warn(new.warnings)
             judging = Judging(score, c, level)
-            return judge(Calibration(new), test, holdout, judging, calibrate)[0]
+            return judge_new(
+                self._fit.calibration, new, test, holdout, judging, calibrate
+            )
         test, messages = read_held_out(view, test_data, test, reading)
         warn(messages)
         scores, messages = judge(
@@ -272,6 +273,16 @@ class Result:
         frame = check.variogram.to_frame()
         frame.attrs = {"failed": check.failed, "refitted": check.refitted}
         return frame
+
+    def surfaces(self) -> "pd.DataFrame":
+        """What a learned field is like at each site.
+
+        `spread` is the factor on 1/τ, and `sd` and `range` are those of the stationary
+        field that it resembles there. `ratio` and `angle` are as in `Matern`. Each
+        learned surface has the standard error of its logarithm, as `log_spread_se` and
+        so on. These take the chosen basis and penalty as right.
+        """
+        return learned.table(self._fit.problem)
 
     def suspects(self, count: int = 10) -> "pd.DataFrame":
         """Up to `count` likely outliers, worst first.

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import cast
 
 import numpy as np
+import scipy.sparse as sp
 
 from loosjax.backend import (
     Array,
@@ -15,6 +16,7 @@ from loosjax.backend import (
     namespace,
     xnp,
 )
+from loosjax.domains import Domain
 from loosjax.errors import InputError
 from loosjax.fields.maths.spellings import known
 from loosjax.parameters import Limit, Parameter, Values, positive_scalar
@@ -71,6 +73,20 @@ class Anisotropy(Module):
         """Hxx, Hyy and Hxy."""
         return tensor(*known(self.vector))
 
+    def stiffnesses(self, domain: Domain) -> list[sp.csr_array]:
+        """The matrices that those weigh."""
+        return list(domain.directional_stiffness())
+
+    def neutral(self, domain: Domain) -> Values:
+        """A start, if there is none."""
+        if self.vector is not None:
+            return {}
+        return {"ratio": np.ones(()), "angle": np.zeros(())}
+
+    def arguments(self) -> dict[str, object]:
+        """Those of the field's constructor."""
+        return dict(self.polar())
+
     def unstretched(
         self, offsets: Float[np.ndarray, "... 2"]
     ) -> Float[np.ndarray, "... 2"]:
@@ -126,7 +142,7 @@ class Anisotropy(Module):
 
 
 def tensor(a: Array, b: Array) -> list[Array]:
-    """Hxx, Hyy and Hxy for v = (a, b): H = cosh|v| I + sinh|v|/|v| [[a, b], [b, −a]]."""
+    """Hxx, Hyy and Hxy for v = (a, b), of cosh|v| I + sinh|v|/|v| [[a, b], [b, −a]]."""
     square = a * a + b * b
     # The square root has no derivative at zero, where the series takes over.
     near = square < 1e-4

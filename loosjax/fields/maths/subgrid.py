@@ -25,7 +25,7 @@ class Roughness(NamedTuple):
     """This and `sd` are one number, or one for each node."""
     nu: Array | float
     diffusion: Sequence[Array] | None = None
-    """Hxx, Hyy and Hxy, with determinant 1, if it is anisotropic."""
+    """If it is anisotropic: Hxx, Hyy and Hxy, or in three dimensions H's diagonal."""
 
 
 def unresolved(
@@ -57,7 +57,9 @@ def _variance(
     lags = xnp.concatenate([offsets, offsets[:, i] - offsets[:, j]], axis=1)
     shares = xnp.hstack([weights, -weights[:, i] * weights[:, j]])
     squares = (lags**2).sum(axis=2)
-    if field.diffusion is not None:
+    if field.diffusion is not None and nodes.shape[1] > 3 and lags.shape[2] == 3:
+        squares = (lags**2 / xnp.stack(field.diffusion)).sum(axis=2)
+    elif field.diffusion is not None:
         xx, yy, xy = (xnp.reshape(at_points(h), (-1, 1)) for h in field.diffusion)
         x, y = xnp.moveaxis(lags, -1, 0)[:2]
         squares = yy * x * x + xx * y * y - 2 * xy * x * y

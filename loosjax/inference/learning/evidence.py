@@ -48,7 +48,8 @@ class Evidence(abc.ABC):
         self.residuals = np.ascontiguousarray(np.nan_to_num(residuals))
         self.scored = np.ascontiguousarray(scored)
         self.loss = loss
-        self.count = int(scored.sum())
+        self.counts = scored.sum(axis=1)
+        self.count = int(self.counts.sum())
         self._pattern = pattern
 
     @abc.abstractmethod

@@ -26,7 +26,9 @@ class Hats:
         shares: Each hat's share of the box.
     """
 
-    def __init__(self, chart: "_Chart", cells: np.ndarray | None, free: np.ndarray) -> None:
+    def __init__(
+        self, chart: "_Chart", cells: np.ndarray | None, free: np.ndarray
+    ) -> None:
         self._chart = chart
         self._lattice = None
         if cells is None:  # the constant
@@ -71,7 +73,9 @@ class _Chart(NamedTuple):
 class Ladder:
     """Bases from the constant, at level 0, to the finest that the data could support."""
 
-    def __init__(self, domain: Domain, touched: np.ndarray, sites: int, free: np.ndarray) -> None:
+    def __init__(
+        self, domain: Domain, touched: np.ndarray, sites: int, free: np.ndarray
+    ) -> None:
         """`touched` are the nodes around the data, which has so many `sites`.
 
         A surface is zero at the nodes that are not marked as `free`.

@@ -1,21 +1,25 @@
 """The data that weights are learned from, and the part of it that is held out."""
 
 import copy
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from loosjax.backend import Array, Bool
 from loosjax.domains import nearest
+from loosjax.fields import MarkovField, MarkovTerm
+from loosjax.inference.anomalies.screening import Screen
 from loosjax.inference.learning.evidence import AtNodes, Evidence, ThroughNoise
-from loosjax.inference.learning.losses import Loss
+from loosjax.inference.learning.losses import loss_like
 from loosjax.inference.parallel.placement import Placement
 from loosjax.inference.parallel.samples import evenly, read_some
 from loosjax.inference.parallel.streams import Stream
+from loosjax.inference.plan import Plan
 from loosjax.models import Model, scorable
 from loosjax.objectives import SCORES
 from loosjax.solvers import by_pattern
-from loosjax.sparse import Pattern, bisect
+from loosjax.sparse import Pattern, bisect, to_scipy
 
 _MOST_VALUES = 2**23
 _FEWEST_REPLICATES = 4
@@ -27,6 +31,7 @@ _TILE_OF_STATIONS = 12
 _FEWEST_TILES = 24
 _ENOUGH_SCORED = 0.7
 """If gaps leave a smaller share of the values to score, they are filled by draws."""
+_FEWEST_SCORED = 2000
 _FEW_PATTERNS = 4
 _MOST_PATTERNS = 16
 _LEAST_NOISE = 0.02
@@ -57,19 +62,29 @@ class Lesson:
             share a pattern, so only tiles can speak for places that have no data.
         is_surrounded: Which sites have data at all of their neighbours, at some time.
         is_filled: Whether gaps are filled by draws, which depend on the model.
-        least_noise: The smallest sd that the noise may be given.
+        is_starved: Whether a direct fit would score too few values beside the gaps.
+        held: The parameters that the user fixed or bounded.
     """
 
     def __init__(
         self,
         model: Model,
         y: Array | Stream,
+        plan: Plan,
         placement: Placement,
-        loss: Loss,
         pattern: Pattern,
     ) -> None:
+        loss = loss_like(plan.objective)
+        self.held = plan.constraints.names
+        self.has_noise = bool(model.family.parameters()) and "noise_sd" not in self.held
+        self._term = cast(MarkovTerm, model.term)
+        self.projector = self._term.projector().scipy(pattern.shape[0])
         chosen = evenly(len(y), max(_MOST_VALUES // model.size, 1))
         values = read_some(y, chosen, placement)
+        if loss.is_robust:  # one gross value spoils the predictions all around it
+            points = model.term.points()
+            screen = Screen(values, None if points is None else np.asarray(points))
+            values = np.where(screen.passes(values), values, np.nan)
         kept, self.is_filled = _plan_gaps(model, values, pattern)
         self._replicates = chosen[kept]
         self.y = values[kept]
@@ -77,18 +92,22 @@ class Lesson:
         self._pattern = pattern
         self.model = model.with_replicates(self._replicates)
         self._scored = ~np.isnan(self.y) & scorable(model)
-        if model.term.at_nodes and not self.is_filled:
-            self._scored &= _has_neighbours(self.y, pattern)
+        self.is_starved = False
+        if model.term.at_nodes:
+            whole = self._scored & _has_neighbours(self.y, pattern)
+            fewest = min(_FEWEST_SCORED * len(chosen) / len(y), self._scored.sum() / 4)
+            self.is_starved = bool(whole.sum() < fewest)
+            self._scored = self._scored if self.is_filled else whole
         self._is_gridded = model.term.at_nodes or model.term.grid() is not None
         self.is_surrounded = self.sites
         if self._is_gridded:
             ever = np.where(np.isnan(self.y).all(axis=0), np.nan, 0.0)
             self.is_surrounded = _has_neighbours(ever[None], pattern)[0]
         self._hold_out(self._is_gridded and len(self.y) >= _FEWEST_REPLICATES)
-        self.least_noise = 0.0
+        self._least_noise = 0.0
         if not model.term.at_nodes:
             sd = self.model.with_replicates(np.arange(1)).loo(self.y[:1])[1]
-            self.least_noise = _LEAST_NOISE * float(np.nanmedian(sd))
+            self._least_noise = _LEAST_NOISE * float(np.nanmedian(sd))
 
     def by_tiles(self) -> "Lesson":
         """The same data, with tiles held out."""
@@ -103,44 +122,70 @@ class Lesson:
     @property
     def can_judge(self) -> bool:
         """Whether there are values on both sides."""
-        return all((self._scored & side).any() for side in (self._train, self._held_out))
+        return all(
+            (self._scored & side).any() for side in (self._train, self._held_out)
+        )
+
+    @property
+    def sure(self) -> float:
+        """The z beyond which a gain is no chance. On a grid, near errors are alike."""
+        return 4.5 if self._is_gridded else 3.5
 
     @property
     def sites(self) -> Bool[np.ndarray, " sites"]:
         """Those that are scored in some replicate."""
         return self._scored.any(axis=0)
 
-    def parts(self, model: Model, seed: int) -> Parts:
+    def noise(self, change: float) -> tuple[np.ndarray, float]:
+        """The noise's sd after a change to its logarithm, and how much it follows."""
+        own = np.asarray(self.model.family.sd) * np.exp(change)
+        sd = np.hypot(own, self._least_noise)
+        return sd, float(own / sd) ** 2 if self.has_noise else 0.0
+
+    def model_with(self, field: MarkovField, change: float) -> Model:
+        """The model with another field, and such a change to its noise."""
+        model = self.model.with_field(field)
+        if not (self.has_noise and change):
+            return model
+        return model.with_values({"noise_sd": self.noise(change)[0]})
+
+    def parts(self, model: Callable[[], Model], seed: int) -> Parts:
         """The evidence, with any gaps filled by a draw from this model."""
-        y = self._filled(model, seed) if self.is_filled else self.y
+        y = self._filled(model(), seed) if self.is_filled else self.y
         residuals = y - np.asarray(self.model.mean())
         # Draws are learned from too, or else the field would be free to disown them.
         taught = ~np.isnan(y) & scorable(self.model) if self.is_filled else self._scored
         marks = taught & self._train, self._scored & self._held_out, taught
         return Parts(*(self._evidence(residuals, scored) for scored in marks))
 
-    def gain(self, model: Model) -> Gain:
+    def gain(self, model: Model, held_out: Evidence) -> Gain:
         """That of this model over the first, by leaving one out."""
-        held_out = self._scored & self._held_out
-        rows = np.flatnonzero(held_out.any(axis=1))
-        if len(by_pattern(~np.isnan(self.y[rows]))) > _FEW_PATTERNS:
-            rows = rows[evenly(len(rows), max(_FEW_PATTERNS, 2**17 // model.size))]
-        y, held_out = self.y[rows], held_out[rows]
 
         def scores(model: Model) -> list[float]:
-            mean, sd = (
-                np.asarray(p)[held_out] for p in model.with_replicates(rows).loo(y)
-            )
-            error = y[held_out] - mean
+            error, sd = self._errors(model, held_out)
             return [float(SCORES[k](error, sd, error).mean()) for k in ("log", "crps")]
 
         before, after = scores(self.model), scores(model)
         return Gain(after[0] - before[0], 1 - after[1] / before[1])
 
+    def _errors(self, model: Model, held_out: Evidence) -> list[np.ndarray]:
+        """Those of the held-out values, and their sds."""
+        if not self.is_filled:
+            Q = to_scipy(cast(MarkovField, model.term.field).precision())
+            noise = np.hypot(model.family.sd, self._least_noise)
+            found = np.broadcast_arrays(*held_out.errors(Q, noise))
+            return [part[held_out.scored] for part in found]
+        # Draws would favour the model that they came from, so gaps are integrated out.
+        scored = self._scored & self._held_out
+        rows = np.flatnonzero(scored.any(axis=1))
+        rows = rows[evenly(len(rows), max(_FEW_PATTERNS, 2**17 // model.size))]
+        mean, sd = map(np.asarray, model.with_replicates(rows).loo(self.y[rows]))
+        return [part[scored[rows]] for part in (self.y[rows] - mean, sd)]
+
     def _evidence(self, residuals: np.ndarray, scored: np.ndarray) -> Evidence:
         rows = scored.any(axis=1)
         given = residuals[rows].T, scored[rows].T, self._loss, self._pattern
-        term = self.model.term
+        term = self._term
         if term.at_nodes:
             return AtNodes(*given)
         return ThroughNoise(*given, (term.projector(), term.field.coordinates()))
@@ -168,7 +213,7 @@ class Lesson:
         points = sites[:, None] * 1.0 if points is None else np.asarray(points)[sites]
         size = _TILE if self._is_gridded else _TILE_OF_STATIONS
         tiles = max(len(sites) // size, _FEWEST_TILES)
-        # Tiles with consecutive numbers lie together, so one of every three is spread out.
+        # Consecutive tiles lie together, so every third gives an even spread.
         is_out = bisect(points, tiles) % 3 == 1
         train[sites] = ~is_out
         if self._is_gridded and len(sites) >= _TILE * _FEWEST_TILES / 2:

@@ -22,6 +22,11 @@ class Loss(NamedTuple):
     rho: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
     @property
+    def is_robust(self) -> bool:
+        """Whether it grows more slowly than the square."""
+        return self.rho is not _square
+
+    @property
     def curvature(self) -> float:
         """The expected second derivative in log sd. That in the mean is 1/sd²."""
         return _expected(lambda z: z * self.rho(z)[1] * (z * z - 1))

@@ -21,10 +21,10 @@ _LEAST_PENALTY = 0.5
 """It lets the logarithm of a surface jump by about 1 from one hat to the next."""
 _FACTOR = 3.0
 _MOST_WALKS = 8
-_SURE = 4.5
-"""The z beyond which a gain is no chance. Neighbours' errors are not independent."""
-_WORTH_FINER = 1e-3
-"""What a finer basis must gain, for each held-out value."""
+_WORTH_TURNING_ON = 1e-3
+"""What a surface must gain for each held-out value, or else it stays flat."""
+_WORTH_MORE = 5e-5
+"""What a finer basis or a smaller penalty must gain for each."""
 
 
 class Quadratic(NamedTuple):
@@ -38,9 +38,9 @@ class Quadratic(NamedTuple):
         """How far the loss would fall."""
         return float(-np.vdot(self.gradient, change) - self._size(change) / 2)
 
-    def is_sure_of(self, change: Float[np.ndarray, "nodes parts"]) -> bool:
-        """Whether the loss slopes down along the change by more than chance."""
-        return bool(-np.vdot(self.gradient, change) > _SURE * self._size(change) ** 0.5)
+    def z(self, change: Float[np.ndarray, "nodes parts"]) -> float:
+        """The loss's fall along the change, in its sds for independent values."""
+        return float(-np.vdot(self.gradient, change) / self._size(change) ** 0.5)
 
     def _size(self, change: np.ndarray) -> float:
         return float(self.information @ (change**2).sum(axis=1))
@@ -78,7 +78,7 @@ class Smooth(NamedTuple):
         return definite_solver(information + self.prior())
 
     def uncertainty(self, at_nodes: np.ndarray) -> tuple[float, np.ndarray]:
-        """The effective number of weights in each part, and its variance at the nodes."""
+        """Each part's effective number of weights, and its variance at the nodes."""
         information = self.information(at_nodes).tocoo()
         prior = self.prior().tocoo()
         projector = Projector.of_scipy(self.hats.at_nodes)
@@ -99,15 +99,19 @@ class _Trial(NamedTuple):
 
 
 def choose(
-    now: Smooth, ladder: Ladder, train: Quadratic, held_out: Quadratic, is_on: bool
+    now: Smooth,
+    ladder: Ladder,
+    train: Quadratic,
+    held_out: Quadratic,
+    sure: float | None,
 ) -> Smooth | None:
     """The present surface, on the basis and with the penalty that promise the most.
 
-    One that is not yet on needs a gain beyond chance, and gives None without it.
+    One that is still flat needs a z of `sure`, and gives None without it.
     """
     values = now.values()
     working = train.information[:, None] * values - train.gradient
-    margin = _WORTH_FINER * held_out.count
+    margin = 0.5 + _WORTH_MORE * held_out.count
     best = last = None
     for level in range(max(now.level - 1, 0), len(ladder)):
         hats = ladder.hats(level)
@@ -119,8 +123,10 @@ def choose(
         elif level > best.smooth.level + 1 and (best.smooth.level or hats.size > 2000):
             break
     assert best is not None
-    is_sure = best.gain > margin and held_out.is_sure_of(best.change)
-    return best.smooth if is_on or is_sure else None
+    if sure is None:
+        return best.smooth
+    is_worth = best.gain > _WORTH_TURNING_ON * held_out.count
+    return best.smooth if is_worth and held_out.z(best.change) > sure else None
 
 
 def _best_penalty(
@@ -151,7 +157,7 @@ def _best_penalty(
         for _ in range(_MOST_WALKS):
             other = trial(max(best.smooth.penalty * factor, _LEAST_PENALTY))
             # A smaller penalty must earn its place.
-            if other.gain <= best.gain + (factor < 1) * 1e-4 * held_out.count:
+            if other.gain <= best.gain + (factor < 1) * _WORTH_MORE * held_out.count:
                 break
             best = other
         if best is not first:

@@ -4,334 +4,188 @@ Each round chooses every surface's basis and penalty, fits them to the training 
 and is kept if the held-out values gain. The last fit is to all of the values.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.sparse as sp
 
-from loosjax.backend import Float
 from loosjax.fields import ROWS, Logs, Matern, Varied
-from loosjax.inference.learning.descent import descend
-from loosjax.inference.learning.evidence import Evidence
+from loosjax.inference.learning.fitter import Fitter, State
 from loosjax.inference.learning.hats import Ladder
 from loosjax.inference.learning.lesson import Lesson, Parts
 from loosjax.inference.learning.record import Learning
 from loosjax.inference.learning.smoothing import Quadratic, Smooth, choose
-from loosjax.models import Model
 from loosjax.sparse import bisect
+
+Report = Callable[[int, float], None]
+"""Told each round's number, and the gain so far for each held-out value."""
 
 _MOST_ROUNDS = 10
 _STEPS = 6
 """In each round. The last fit may take three times as many."""
-_SETTLED = 3e-4
-"""A step that gains less than this for each value ends a fit."""
 _WORTH = 2e-3
 """A round that gains less than this for each held-out value is the last."""
-_LONGEST = 1.5
-_NUDGE = 1e-3
+_CAUTION = 8.0
+"""A factor on the penalties, for when the first round overshoots."""
+_BLOCK = 256
 
 
-class _State(NamedTuple):
-    """The surfaces that may move, and the logarithm of a factor on the noise."""
-
-    smooths: dict[str, Smooth]
-    noise: float
-    learned: tuple[str, ...]
-
-    def vector(self) -> np.ndarray:
-        weights = [smooth.weights.ravel() for smooth in self.smooths.values()]
-        return np.concatenate([*weights, [self.noise]])
-
-    def at(self, x: np.ndarray) -> "_State":
-        ends = np.cumsum([smooth.weights.size for smooth in self.smooths.values()])
-        parts = zip(self.smooths.items(), np.split(x, ends), strict=False)
-        smooths = {
-            name: smooth._replace(weights=part.reshape(smooth.weights.shape))
-            for (name, smooth), part in parts
-        }
-        return self._replace(smooths=smooths, noise=float(x[-1]))
-
-
-class _Information(NamedTuple):
-    """What one value at each site says about each surface, and about the noise."""
-
-    surfaces: dict[str, Float[np.ndarray, " sites"]]
-    noise: Float[np.ndarray, " sites"]
-
-
-class Learned(NamedTuple):
-    """The changes to the surfaces, that to the logarithm of the noise, and the record."""
+class _Learned(NamedTuple):
+    """The changes to the surfaces and to the noise's logarithm, and their record."""
 
     logs: Logs
     noise: float
     record: Learning
 
 
-class Learner:
-    """Learns the surfaces of a model whose stationary field has been fitted."""
+def learn_surfaces(
+    lesson: Lesson, varied: Varied, report: Report
+) -> tuple[Matern, Learning]:
+    """The lesson's field with its surfaces, and their record.
+
+    Replicates that share a pattern bear out any detail that fits it. Such detail says
+    nothing of a place that has no data. So if there are such places, broad surfaces are
+    learned first, by tiles, and detail is added only where data surrounds a node.
+    """
+    field = cast(Matern, lesson.model.term.field)
+    nothing = Learning(field.learn, lesson.by_replicates)
+    broad = _Learned(np.zeros((4, field.size)), 0.0, nothing)
+    free = np.ones(field.size, dtype=bool)
+    if has_holes := lesson.by_replicates and not lesson.is_surrounded.all():
+        broad = _Learner(lesson.by_tiles(), varied, broad, free).run(report)
+        free = lesson.is_surrounded
+    logs, _, record = _Learner(lesson, varied, broad, free).run(report)
+    # The factors get a geometric mean of 1, so that the parameters are typical values.
+    centre = np.zeros((4, 1))
+    weights = lesson.projector.T @ lesson.sites
+    centre[:2, 0] = np.average(logs[:2], axis=1, weights=weights)
+    if has_holes and record.gain is not None:
+        record = record._replace(
+            broad=varied.surfaces(broad.logs - centre, record.errors)
+        )
+    return varied.field(logs - centre, record.errors), record
+
+
+class _Learner:
+    """Adds to what was learned `before`, at the nodes that are `free`."""
 
     def __init__(
-        self, lesson: Lesson, varied: Varied, held: tuple[str, ...], broad: "Learned | None" = None
+        self, lesson: Lesson, varied: Varied, before: _Learned, free: np.ndarray
     ) -> None:
-        """`held` names the parameters that the user fixed or bounded.
-
-        With `broad` surfaces, this adds detail to them where data surrounds a node.
-        """
         self._lesson = lesson
-        self._varied = varied
-        model = lesson.model
-        self._field = field = cast(Matern, model.term.field)
-        to_nodes = model.term.projector().scipy(field.size).T
-        touched = np.flatnonzero(to_nodes @ lesson.sites)
-        # A prediction depends on the surfaces at the nodes around it too.
-        reach = abs(varied.linearise(np.zeros((4, field.size)))[0])
-        self._to_nodes = reach @ sp.diags_array(1 / reach.sum(axis=0)) @ to_nodes
-        free = np.ones(field.size, dtype=bool) if broad is None else lesson.is_surrounded
-        self._ladder = Ladder(field.host_domain(), touched, int(lesson.sites.sum()), free)
-        self._broad = broad or Learned(np.zeros((4, field.size)), 0.0, Learning(field.learn, False))
-        self._has_noise = bool(model.family.parameters()) and "noise_sd" not in held
+        self._before = before
+        self._fitter = Fitter(lesson, varied, before.logs)
+        self._field = cast(Matern, lesson.model.term.field)
+        touched = np.flatnonzero(lesson.projector.T @ lesson.sites)
+        sites = int(lesson.sites.sum())
+        self._ladder = Ladder(self._field.host_domain(), touched, sites, free)
         self._constants = ["spread"]
-        if not {"kappa", "range", "long_kappa", "long_range"} & set(held):
+        if not {"kappa", "range", "long_kappa", "long_range"} & set(lesson.held):
             self._constants.append("range")
-        if "anisotropy" in field.parameters() and "anisotropy" not in held:
+        if "anisotropy" in self._field.parameters().keys() - set(lesson.held):
             self._constants.append("direction")
 
-    def run(self, report: Callable[[int, float], None]) -> Learned:
-        """`report` is told each round's number, and the gain so far."""
-        lesson = self._lesson
-        before = self._broad.record
-        flat = {name: self._flat(name) for name in self._constants}
-        state = _State(flat, self._broad.noise, ())
+    def run(self, report: Report) -> _Learned:
+        lesson, fitter = self._lesson, self._fitter
         if not lesson.can_judge:
-            return self._broad
-        parts = lesson.parts(self._model(state), 0)
-        information = self._information(state, parts.held_out)
-        state = self._fit(state, parts.train, information, _STEPS)
+            return self._before
+        flat = {name: self._flat(name) for name in self._constants}
+        state = State(flat, self._before.noise)
+        parts = lesson.parts(lambda: fitter.model(state), 0)
+        fitter.measure(state, parts.held_out, set(self._constants))
+        state = fitter.fit(state, parts.train, _STEPS)
         total = 0.0
         for number in range(1, _MOST_ROUNDS + 1):
             if lesson.is_filled and number > 1:
-                parts = lesson.parts(self._model(state), number)
-            information = self._information(state, parts.held_out)
-            state, gain = self._round(state, parts, information)
+                parts = lesson.parts(lambda state=state: fitter.model(state), number)
+            fitter.measure(state, parts.held_out, {*flat, *self._field.learn})
+            state, gain = self._round(state, parts)
             total += gain
             report(number, total)
-            if gain < _WORTH / (1 + 3 * lesson.is_filled):
+            if gain < (
+                _WORTH / 4 if lesson.is_filled else _WORTH
+            ):  # draws hold it back
                 break
         if total < _WORTH:
-            if before.gain is None:
-                return self._broad._replace(record=Learning(before.asked, lesson.by_replicates))
-            return self._broad
-        gained = lesson.gain(self._model(state))
-        state = self._fit(state, parts.whole, information, 3 * _STEPS)
-        record = before._replace(by_replicates=lesson.by_replicates, gain=gained)
-        record = self._with_errors(record, state, parts, information)
-        return Learned(self._logs(state), state.noise, record)
+            return self._before
+        gain = lesson.gain(fitter.model(state), parts.held_out)
+        state = fitter.fit(state, parts.whole, 3 * _STEPS)
+        record = self._before.record._replace(
+            by_replicates=lesson.by_replicates, gain=gain
+        )
+        return _Learned(
+            fitter.logs(state), state.noise, self._sized(record, state, parts)
+        )
 
-    def _round(
-        self, state: _State, parts: Parts, information: _Information
-    ) -> tuple[_State, float]:
+    def _round(self, state: State, parts: Parts) -> tuple[State, float]:
         """The next state, and its gain for each held-out value."""
-        before, by_held_out, _ = self._slope(state, parts.held_out)
-        _, by_train, _ = self._slope(state, parts.train)
+        fitter = self._fitter
+        train, held_out = parts.train, parts.held_out
+        by_train, by_held_out = (
+            fitter.slope(state, train),
+            fitter.slope(state, held_out),
+        )
         smooths, learned = dict(state.smooths), list(state.learned)
         for name in self._field.learn:
-            sides = (parts.train, by_train), (parts.held_out, by_held_out)
-            train, held_out = (
-                Quadratic(
-                    slope[ROWS[name]].T,
-                    self._at_nodes(information, name, side),
-                    side.count,
-                )
-                for side, slope in sides
+            chosen = choose(
+                smooths.get(name, self._flat(name)),
+                self._ladder,
+                fitter.quadratic(name, train, by_train),
+                fitter.quadratic(name, held_out, by_held_out),
+                None if name in learned else self._lesson.sure,
             )
-            now = smooths.get(name, self._flat(name))
-            chosen = choose(now, self._ladder, train, held_out, name in learned)
             if chosen is not None and (chosen.level or name not in self._constants):
                 smooths[name] = chosen
                 learned += [name] * (name not in learned)
-        if not learned:
-            return state, 0.0
-        for caution in (1.0, 8.0):  # the quadratic model may have promised too much
+        for caution in (1.0, _CAUTION) if learned else ():
             scaled = {
                 k: s._replace(penalty=caution * s.penalty) for k, s in smooths.items()
             }
-            start = _State(scaled, state.noise, tuple(learned))
-            fitted = self._fit(start, parts.train, information, _STEPS)
+            fitted = fitter.fit(
+                State(scaled, state.noise, tuple(learned)), train, _STEPS
+            )
             gain = (
-                before - self._slope(fitted, parts.held_out)[0]
-            ) / parts.held_out.count
-            if DEBUG:
-                print(
-                    {
-                        k: (
-                            s.level,
-                            s.hats.size,
-                            round(s.penalty, 2),
-                            s.weights.min().round(1),
-                            s.weights.max().round(1),
-                        )
-                        for k, s in fitted.smooths.items()
-                    },
-                    fitted.noise,
-                    gain,
-                    CALLS,
-                )
+                by_held_out.loss - fitter.slope(fitted, held_out).loss
+            ) / held_out.count
             if gain > 0:
                 return fitted, gain
             if state.learned or gain > -_WORTH:
                 break
         return state, 0.0
 
-    def _fit(
-        self, state: _State, evidence: Evidence, information: _Information, steps: int
-    ) -> _State:
-        """Lower the penalised loss of this evidence."""
-        priors = {name: smooth.prior() for name, smooth in state.smooths.items()}
-        solvers = {
-            name: smooth.solver(
-                smooth.information(self._at_nodes(information, name, evidence))
-            )
-            for name, smooth in state.smooths.items()
-        }
-        of_noise = 1 + information.noise @ evidence.scored.sum(axis=1)
-
-        def penalised(x: np.ndarray) -> tuple[float, np.ndarray]:
-            here = state.at(x)
-            loss, by_node, by_noise = self._slope(here, evidence)
-            gradient = []
-            for name, smooth in here.smooths.items():
-                pull = priors[name] @ smooth.weights
-                loss += np.vdot(pull, smooth.weights) / 2
-                gradient.append(smooth.hats.at_nodes.T @ by_node[ROWS[name]].T + pull)
-            loss += here.noise**2 / 2
-            return loss, np.concatenate(
-                [*map(np.ravel, gradient), [by_noise + here.noise]]
-            )
-
-        def precondition(gradient: np.ndarray) -> np.ndarray:
-            parts = state.at(gradient)
-            moves = [
-                solvers[name](s.weights).ravel() for name, s in parts.smooths.items()
-            ]
-            return np.concatenate([*moves, [parts.noise / of_noise]])
-
-        path = descend(penalised, state.vector(), precondition, _LONGEST)
-        last = next(path)
-        for step in itertools.islice(path, steps):
-            is_settled = last.value - step.value < _SETTLED * evidence.count
-            last = step
-            if is_settled:
-                break
-        return state.at(last.x)
-
-    def _slope(self, state: _State, evidence: Evidence) -> tuple[float, Logs, float]:
-        """The loss, and its gradient in the surfaces at the nodes and in the noise."""
-        CALLS[0] += 1
-        Q, pull_back = self._varied.linearise(self._logs(state))
-        noise = self._noise(state.noise)
-        loss, by_entry, by_noise = evidence.slope(Q, noise)
-        free = 1 - (self._lesson.least_noise / noise) ** 2 if self._has_noise else 0.0
-        return loss, pull_back(by_entry), float(by_noise * free)
-
-    def _information(self, state: _State, evidence: Evidence) -> _Information:
-        """The Gauss–Newton curvature for a change that is the same all around a site."""
-        logs = self._logs(state)
-        seen = evidence.seen
-
-        def errors(logs: Logs, noise: float) -> tuple[np.ndarray, np.ndarray]:
-            return evidence.errors(self._varied.linearise(logs)[0], self._noise(noise))
-
-        error, sd = errors(logs, state.noise)
-
-        def curvature(logs: Logs, noise: float) -> np.ndarray:
-            other_error, other_sd = errors(logs, noise)
-            squares = ((other_error - error) / sd) ** 2
-            squares = squares + evidence.loss.curvature * np.log(other_sd / sd) ** 2
-            counts = seen.sum(axis=1)
-            means = (squares * seen).sum(axis=1) / np.maximum(counts, 1) / _NUDGE**2
-            return np.where(counts > 0, means, means[counts > 0].mean())
-
-        nudges = _NUDGE * np.eye(4)[:, :, None]
-        surfaces = {
-            name: np.mean(
-                [curvature(logs + nudges[k], state.noise) for k in ROWS[name]], axis=0
-            )
-            for name in {*self._constants, *self._field.learn}
-        }
-        if not self._has_noise:
-            return _Information(surfaces, np.zeros(len(error)))
-        return _Information(surfaces, curvature(logs, state.noise + _NUDGE))
-
-    def _at_nodes(
-        self, information: _Information, name: str, evidence: Evidence
-    ) -> np.ndarray:
-        return self._to_nodes @ (
-            information.surfaces[name] * evidence.scored.sum(axis=1)
-        )
-
-    def _with_errors(
-        self, learning: Learning, state: _State, parts: Parts, information: _Information
-    ) -> Learning:
+    def _sized(self, record: Learning, state: State, parts: Parts) -> Learning:
         """The record, with the numbers of weights and the surfaces' standard errors."""
-        slopes = [self._slope(state, side)[1] for side in parts[:2]]
-        points = self._field.coordinates()
-        blocks = bisect(
-            points, int(np.clip(len(points) // 256, min(8, len(points)), 256))
-        )
-        effective = learning.effective or 0.0
-        errors = dict(learning.errors)
+        fitter = self._fitter
+        sides = [(side, fitter.slope(state, side)) for side in parts[:2]]
+        points = self._field.host_domain().coordinates()
+        count = np.clip(len(points) // _BLOCK, min(8, len(points)), _BLOCK)
+        blocks = bisect(points, int(count))
+        weights, effective = record.weights, record.effective or 0.0
+        errors = dict(record.errors)
         for name in state.learned:
-            at_nodes = self._at_nodes(information, name, parts.whole)
-            count, variance = state.smooths[name].uncertainty(at_nodes)
-            effective += count * len(ROWS[name])
-            # Neighbours' errors are alike, so the two sides differ by more than f says.
-            f = np.array(
-                [
-                    np.bincount(blocks, self._at_nodes(information, name, side))
-                    for side in parts[:2]
-                ]
+            smooth = state.smooths[name]
+            each, variance = smooth.uncertainty(fitter.information(name, parts.whole))
+            weights += smooth.weights.size
+            effective += each * len(ROWS[name])
+            variance *= _excess(
+                [fitter.quadratic(name, *side) for side in sides], blocks
             )
-            g = np.array(
-                [[np.bincount(blocks, s[k]) for s in slopes] for k in ROWS[name]]
-            )
-            both = f.min(axis=0) > 0
-            apart = np.diff(g[..., both] / f[:, both], axis=1) ** 2 / (
-                1 / f[:, both]
-            ).sum(axis=0)
-            errors[name] = np.sqrt(
-                errors.get(name, 0) ** 2 + variance * max(apart.mean() if both.any() else 1.0, 1.0)
-            )
-        weights = sum(state.smooths[name].weights.size for name in state.learned)
-        return learning._replace(weights=learning.weights + weights, effective=effective, errors=errors)
+            errors[name] = np.sqrt(errors.get(name, 0.0) ** 2 + variance)
+        return record._replace(weights=weights, effective=effective, errors=errors)
 
     def _flat(self, name: str) -> Smooth:
         return Smooth.flat(self._ladder, len(ROWS[name]))
 
-    def _logs(self, state: _State) -> Logs:
-        logs = self._broad.logs.copy()
-        for name, smooth in state.smooths.items():
-            logs[ROWS[name]] += smooth.values().T
-        return logs
 
-    def _noise(self, factor: float) -> np.ndarray:
-        own = np.asarray(self._lesson.model.family.sd) * np.exp(factor)
-        return np.hypot(own, self._lesson.least_noise)
+def _excess(sides: list[Quadratic], blocks: np.ndarray) -> float:
+    """How many times more two sets of values disagree than their curvatures allow.
 
-    def _model(self, state: _State) -> Model:
-        """The model in this state, which has nothing left to learn."""
-        model = self._lesson.model
-        logs = self._logs(state)
-        moved = [name for name, rows in ROWS.items() if logs[rows].any()]
-        model = model.with_field(self._varied.field(logs, moved))
-        if not (self._has_noise and state.noise):
-            return model
-        return model.with_values({"noise_sd": self._noise(state.noise)})
-
-
-
-import os
-
-DEBUG = os.environ.get("DBG")
-CALLS = [0]
+    That is the sandwich's factor: near errors are alike, and may have long tails.
+    """
+    sizes = np.array([np.bincount(blocks, side.information) for side in sides])
+    pulls = np.array([[np.bincount(blocks, g) for g in s.gradient.T] for s in sides])
+    if not (both := sizes.min(axis=0) > 0).any():
+        return 1.0
+    first, second = pulls[..., both] / sizes[:, None, both]
+    squares = (first - second) ** 2 / (1 / sizes[:, both]).sum(axis=0)
+    return max(float(squares.mean()), 1.0)

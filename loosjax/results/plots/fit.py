@@ -14,7 +14,7 @@ from loosjax.building.problem import Problem
 from loosjax.data.remarks import counted
 from loosjax.domains import Mesh, SphereMesh
 from loosjax.inference import Check, Verdict, suspects
-from loosjax.results.plots import checks, curves, labels, marks
+from loosjax.results.plots import checks, curves, ellipses, labels, marks
 from loosjax.results.plots.canvas import Canvas, around, facing, flat, layer
 from loosjax.results.plots.colours import ALARM, BLANK, INK, RESIDUALS, Scale
 from loosjax.results.plots.figures import check_figure, figure
@@ -68,7 +68,7 @@ def plot_fit(
     residuals = "Residuals"
     if count := int(shown.suspected.sum()):
         residuals += f", {counted(count, 'suspect')} ringed"
-    data = f"Data{labels.of_replicate(places, chosen)}{level}"
+    data = f"{'Anomalies' if problem.means else 'Data'}{labels.of_replicate(places, chosen)}{level}"
 
     with figure(path, overwrite) as drawn:
         canvas = None
@@ -77,7 +77,7 @@ def plot_fit(
         else:
             axes = _curves(drawn, view, shown)
         titles = data, field.title, field.sd_title, residuals
-        for ax, title in zip(axes, titles, strict=True):
+        for ax, title in zip(axes[:4], titles, strict=True):
             ax.set_title(title)
         charts = panels(drawn, 2 if check.variogram is None else 3, _CHART)
         checks.calibration(charts[0], z)
@@ -133,6 +133,9 @@ def _maps(drawn: Figure, view: View, shown: _Shown) -> tuple[list[Axes], Canvas]
     if isinstance(sites, marks.Cells) and np.isnan(shown.z).any():
         axes[3].set_facecolor(BLANK)  # white is a residual of zero
     _ring(axes[3], sites.centres[shown.suspected], "black")
+    if ellipses.has_surfaces(view):
+        axes += panels(drawn, 2, canvas.size)
+        ellipses.draw(axes[4:], canvas, sites, view, label)
     return axes, canvas
 
 

@@ -6,8 +6,6 @@ Further off, the sd itself may be wrong. There, observed values are hidden and
 predicted, and their errors give the sd and the interval by distance from the data.
 """
 
-from loosjax.fields import MarkovTerm, Matern, with_surfaces
-from loosjax.domains import nearest
 import dataclasses
 import functools
 from statistics import NormalDist
@@ -18,7 +16,9 @@ import numpy as np
 from loosjax.backend import ArrayLike, Float
 from loosjax.building.problem import Problem
 from loosjax.data.remarks import option
+from loosjax.domains import nearest
 from loosjax.errors import Advice, InputError
+from loosjax.fields import MarkovTerm, Matern, with_surfaces
 from loosjax.inference import Maps
 from loosjax.results.prediction import hiding
 from loosjax.results.view import View
@@ -101,7 +101,10 @@ class Calibration:
         is_blind = self._at(wanted, 1.0 * ~self._observed.any(axis=0)) > 0.5
         blind, other = (
             own._sized(  # noqa: SLF001 (both are of this class)
-                wanted._replace(sd=np.where(places, wanted.sd, np.nan)), level, calibrate, noise
+                wanted._replace(sd=np.where(places, wanted.sd, np.nan)),
+                level,
+                calibrate,
+                noise,
             )
             for own, places in ((self._broad, is_blind), (self, ~is_blind))
         )
@@ -110,6 +113,13 @@ class Calibration:
             np.where(is_blind, blind.reach, other.reach),
             other.advice if any(other.advice) else blind.advice,
         )
+
+    def reach(self, level: float, calibrate: bool | None) -> float:
+        """How many sds an interval needs, for a value that alone is left out."""
+        normal = NormalDist().inv_cdf((1 + level) / 2)
+        if calibrate not in (None, True) or self._observed.sum() < _needed(level):
+            return normal
+        return float(self._near(np.ones(()), level, normal, bool(calibrate)).reach)
 
     def _sized(
         self, wanted: Wanted, level: float, calibrate: bool | None, noise: ArrayLike
@@ -162,7 +172,13 @@ class Calibration:
         )
         return Intervals(sd, found, Advice(warnings=(message,)))
 
-    def _far(self, near: Intervals, sizes: _Sizes, distance: np.ndarray, roughness: np.ndarray | float) -> Intervals:
+    def _far(
+        self,
+        near: Intervals,
+        sizes: _Sizes,
+        distance: np.ndarray,
+        roughness: np.ndarray | float,
+    ) -> Intervals:
         """Intervals sized by the hidden values, which join `near` at the data."""
         if self._is_noisy:
             sizes = sizes._replace(
@@ -233,7 +249,11 @@ class Calibration:
     def _roughness(self) -> np.ndarray:
         """The logarithm of a learned spread at the sites. Zero if there is none."""
         term = self.view.model.term
-        spread = term.field.surfaces.get("spread") if isinstance(term.field, Matern) else None
+        spread = (
+            term.field.surfaces.get("spread")
+            if isinstance(term.field, Matern)
+            else None
+        )
         if spread is None or not isinstance(term, MarkovTerm):
             return np.zeros(self.view.model.size)
         logs = term.projector().scipy(len(spread)) @ np.log(spread)
@@ -244,7 +264,9 @@ class Calibration:
         problem, model = self.view.problem, self.view.model
         assert problem.learning is not None
         field = with_surfaces(model.field, problem.learning.broad)
-        return Calibration(dataclasses.replace(problem, model=model.with_field(field), y=self.view.y))
+        return Calibration(
+            dataclasses.replace(problem, model=model.with_field(field), y=self.view.y)
+        )
 
     @functools.cached_property
     def _observed(self) -> np.ndarray:
@@ -288,7 +310,11 @@ def _misses(covered: float, level: float, count: float) -> bool:
 
 
 def _sizes(
-    trials: hiding.Trials, beside: float, level: float, normal: float, roughness: np.ndarray
+    trials: hiding.Trials,
+    beside: float,
+    level: float,
+    normal: float,
+    roughness: np.ndarray,
 ) -> _Sizes | None:
     """The sizes at distances that double, or None if there are too few trials."""
     trials = trials.take(trials.distance > beside)
@@ -321,7 +347,13 @@ def _sizes(
         independent = max(len(np.unique(patches)) / repeats, 1.0)
         differ |= abs(np.log(factor)) > max(0.1, 2 / independent**0.5)
         differ |= _misses(float(np.mean(z < normal)), level, independent)
-    return _Sizes(np.exp(knots), np.array(factors), np.array(tilts), np.array(reaches), bool(differ))
+    return _Sizes(
+        np.exp(knots),
+        np.array(factors),
+        np.array(tilts),
+        np.array(reaches),
+        bool(differ),
+    )
 
 
 def _tilt(z: np.ndarray, roughness: np.ndarray, patches: np.ndarray) -> float:

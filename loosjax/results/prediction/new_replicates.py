@@ -17,6 +17,10 @@ from loosjax.data.origin import Origin, nodes
 from loosjax.data.reading import read, read_new
 from loosjax.data.remarks import counted
 from loosjax.errors import InputError
+from loosjax.inference import HeldOut, Judging, measure, try_out
+from loosjax.models import check_level
+from loosjax.objectives import Holdout
+from loosjax.results.prediction.calibration import Calibration
 from loosjax.results.prediction.site_means import sites_at
 from loosjax.results.view import View
 
@@ -46,6 +50,22 @@ def read_replicates(
             "dataset.to_dataframe()."
         )
     return _placed(view, origin, found)
+
+
+def judge_new(
+    calibration: Calibration,
+    new: Problem,
+    test: HeldOut,
+    holdout: Holdout | None,
+    judging: Judging,
+    calibrate: bool | None,
+) -> dict[str, float]:
+    """Their mean scores, with intervals that the fit's own residuals have sized."""
+    level = check_level(judging.level)
+    calibration.require(level, calibrate)
+    trial = try_out(new.model, new.y, test, holdout)
+    reach = calibration.reach(level, calibrate if holdout is None else False)
+    return measure(trial, judging._replace(level=level), reach)
 
 
 def _placed(view: View, origin: Origin, found: Observations) -> Problem:

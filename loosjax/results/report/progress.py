@@ -19,8 +19,13 @@ class Reporter:
 
     def __call__(self, steps: int, objective: float) -> None:
         """Report a step, at most once a second."""
+        self._say(f"step {steps:,}: mean score {objective:.9g}")
+
+    def learning(self, rounds: int, gain: float) -> None:
+        """Report a round of learning in the same way."""
+        self._say(f"learning, round {rounds}: held-out gain {gain:.4f}")
+
+    def _say(self, line: str) -> None:
         if (now := time.monotonic()) >= self._next:
-            seconds = now - self._start
-            line = f"step {steps:,}: mean score {objective:.9g} ({seconds:.1f} s)"
-            print(line, file=sys.stderr, flush=True)
+            print(f"{line} ({now - self._start:.1f} s)", file=sys.stderr, flush=True)
             self._next = now + 1.0

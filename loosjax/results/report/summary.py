@@ -8,6 +8,7 @@ from loosjax.data.remarks import counted
 from loosjax.inference import Row
 from loosjax.results import distances
 from loosjax.results.fitted import Fit
+from loosjax.results.report import learned
 from loosjax.results.report.estimates import label_of
 from loosjax.results.report.text import Text, labelled, literal, page, table
 
@@ -90,11 +91,13 @@ def _foot(fit: Fit, method: str) -> dict[str, str]:
     scores = ", ".join(f"{score_name(k)} {v:.5g}" for k, v in means.items())
     if count not in (None, fit.observed()):
         scores += f", for {count:,} of the values. evaluate() scores them all."
-    return {
+    lines = {
         "Standard errors": errors,
         "Leave-one-out": scores,
+        "Learned": learned.line(fit.problem.learning),
         "Long distances": distances.line(fit.check),
     }
+    return {name: text for name, text in lines.items() if text}
 
 
 def _row(row: Row, fit: Fit) -> list[str]:
@@ -102,6 +105,8 @@ def _row(row: Row, fit: Fit) -> list[str]:
     label = label_of(row.entry, fit.problem.names)
     error = row.standard_error
     if not math.isfinite(error):
+        if fit.problem.means and row.entry.is_coefficient and row.note == "fixed":
+            return [label, *[""] * 6, "in the sites' means"]
         return [label, f"{row.estimate:.6g}", *[""] * 5, row.note]
     # Show each number to the third digit of its standard error.
     digits = math.floor(math.log10(abs(row.estimate) + error) - math.log10(error)) + 3

@@ -19,7 +19,7 @@ from loosjax.building.choices import FilePath
 from loosjax.errors import InputError
 
 FORMAT = "loosjax fit"
-VERSION = 2
+VERSION = 3
 """The newest, which is raised only by a change that an older release would misread."""
 _DOCUMENT = "fit.json"
 _MOST_PACKING = 400

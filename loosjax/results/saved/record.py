@@ -10,14 +10,14 @@ from typing_extensions import override
 
 from loosjax.atomic import check_place
 from loosjax.building.choices import FilePath
-from loosjax.building.problem import Problem
+from loosjax.building.problem import Means, Problem
 from loosjax.errors import Advice, InputError
 from loosjax.inference import Check, LeaveOneOut, Row, Uncertainty, Variogram, Verdict
 from loosjax.models import Model, require_model
 from loosjax.objectives import NAMES
 from loosjax.parameters import Layout
 from loosjax.results.fitted import Fit, Outcome, plain
-from loosjax.results.saved import archive, kinds, reading_record
+from loosjax.results.saved import additions, archive, kinds, reading_record
 from loosjax.results.saved.agreement import quantities_of, require_agreement
 from loosjax.results.saved.budget import Budget
 from loosjax.results.saved.encoding import Decode, Encoder, decode, strict
@@ -106,11 +106,32 @@ def write(path: FilePath, fit: Fit, method: str, overwrite: bool) -> None:
     }
     if problem.check is not None:
         document["long_distances"] = check_to_json(problem.check)
-    # A file has the oldest version that can hold it, so that older releases open it.
-    is_curved = problem.origin is not None and problem.origin.dimensions
-    archive.write(
-        path, strict(document), encode.arrays, overwrite, 2 if is_curved else 1
-    )
+    if problem.learning is not None:
+        document["learned"] = additions.learning_to_json(problem.learning, encode)
+    if problem.means is not None:
+        document["site_means"] = _means_to_json(problem.means, encode)
+    archive.write(path, strict(document), encode.arrays, overwrite, _version(problem))
+
+
+def _version(problem: Problem) -> int:
+    """The oldest that can hold the fit, so that older releases open it."""
+    if problem.means is not None:
+        return 3
+    return 2 if problem.origin is not None and problem.origin.dimensions else 1
+
+
+def _means_to_json(means: Means, encode: Encoder) -> dict[str, object]:
+    own = means.problem
+    saved = {
+        "model": encode(own.model),
+        "y": encode(means.values),
+        "variance": encode(means.variance),
+    }
+    if own.check is not None:
+        saved["long_distances"] = check_to_json(own.check)
+    if own.learning is not None:
+        saved["learned"] = additions.learning_to_json(own.learning, encode)
+    return saved
 
 
 def check_to_json(check: Check) -> dict[str, object]:
@@ -139,7 +160,9 @@ def read(path: FilePath) -> SavedFit:
         may_be_sparse = saved["model"]["class"] == "Latent" and "data" not in saved
         budget = Budget(y.size, may_be_sparse)
         value = functools.partial(decode, array=file.array, budget=budget)
-        problem = _problem(saved, y, value)
+        problem = _with_learning(_problem(saved, y, value), saved, value)
+        if "site_means" in saved:
+            problem = _with_means(problem, saved["site_means"], value)
         left_out = saved["leave_one_out"]
         fit = SavedFit(
             problem,
@@ -184,6 +207,35 @@ def _problem(saved: _Section, y: np.ndarray, value: Decode) -> Problem:
         "the formula does not match the covariates",
     )
     return dataclasses.replace(problem, origin=origin)
+
+
+def _with_learning(problem: Problem, saved: _Section, value: Decode) -> Problem:
+    if "learned" not in saved:
+        return problem
+    learning = additions.learning_from_json(saved["learned"], value, problem)
+    return dataclasses.replace(problem, learning=learning)
+
+
+def _with_means(problem: Problem, saved: _Section, value: Decode) -> Problem:
+    size = problem.model.size
+    model = require_model(value(saved["model"]))
+    model.require_values()
+    require(
+        model.covariates.shape == (size, len(problem.names)),
+        "the model of the sites' means does not match the data",
+    )
+    own = Problem(
+        model,
+        kinds.array(value(saved["y"]), "f", (None, size), "the sites' means"),
+        problem.names,
+        origin=problem.origin,
+        check=_check(saved["long_distances"]) if "long_distances" in saved else None,
+    )
+    variance = kinds.array(value(saved["variance"]), "f", (size,), "their variances")
+    means = Means(_with_learning(own, saved, value), variance)
+    problem = dataclasses.replace(problem, means=means)
+    additions.require_means(problem)
+    return problem
 
 
 def _outcome(saved: _Section) -> Outcome:

@@ -1,0 +1,157 @@
+"""The penalised loss of a field's surfaces, once their bases and penalties are set."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from loosjax.backend import Float
+from loosjax.fields import ROWS, Logs, Varied
+from loosjax.inference.learning.descent import descend
+from loosjax.inference.learning.evidence import Evidence
+from loosjax.inference.learning.lesson import Lesson
+from loosjax.inference.learning.smoothing import Quadratic, Smooth
+from loosjax.models import Model
+
+_SETTLED = 3e-4
+"""A step that gains less than this for each value ends a fit."""
+_LONGEST = 1.5
+_NUDGE = 1e-3
+
+
+class State(NamedTuple):
+    """The surfaces that may move, and the logarithm of a factor on the noise."""
+
+    smooths: dict[str, Smooth]
+    noise: float
+    learned: tuple[str, ...] = ()
+    """The others are constants, which stand in for the field's own parameters."""
+
+    def vector(self) -> np.ndarray:
+        """All of the weights, and then the noise."""
+        weights = [smooth.weights.ravel() for smooth in self.smooths.values()]
+        return np.concatenate([*weights, [self.noise]])
+
+    def at(self, x: np.ndarray) -> "State":
+        """The inverse of `vector`."""
+        ends = np.cumsum([smooth.weights.size for smooth in self.smooths.values()])
+        parts = zip(self.smooths.items(), np.split(x, ends), strict=False)
+        smooths = {
+            name: smooth._replace(weights=part.reshape(smooth.weights.shape))
+            for (name, smooth), part in parts
+        }
+        return self._replace(smooths=smooths, noise=float(x[-1]))
+
+
+class Slope(NamedTuple):
+    """The loss, and its gradient in the surfaces at the nodes and in the noise."""
+
+    loss: float
+    by_node: Logs
+    by_noise: float
+
+
+class Fitter:
+    """Fits changes to the surfaces, on top of the changes in `base`."""
+
+    def __init__(self, lesson: Lesson, varied: Varied, base: Logs) -> None:
+        self._lesson = lesson
+        self._varied = varied
+        self._base = base
+        # A prediction depends on the surfaces at the nodes around it too.
+        reach = abs(varied.linearise(0 * base)[0])
+        shares = reach @ sp.diags_array(1 / reach.sum(axis=0))
+        self._to_nodes = shares @ lesson.projector.T
+        self._information: dict[str, Float[np.ndarray, " sites"]] = {}
+        """What one value at each site says about each surface, and about the noise."""
+
+    def logs(self, state: State) -> Logs:
+        """The whole change to the surfaces."""
+        logs = self._base.copy()
+        for name, smooth in state.smooths.items():
+            logs[ROWS[name]] += smooth.values().T
+        return logs
+
+    def model(self, state: State) -> Model:
+        """The lesson's model in this state."""
+        logs = self.logs(state)
+        moved = [name for name, rows in ROWS.items() if logs[rows].any()]
+        return self._lesson.model_with(self._varied.field(logs, moved), state.noise)
+
+    def slope(self, state: State, evidence: Evidence) -> Slope:
+        """That of the loss without its penalty."""
+        Q, pull_back = self._varied.linearise(self.logs(state))
+        noise, share = self._lesson.noise(state.noise)
+        loss, by_entry, by_noise = evidence.slope(Q, noise)
+        return Slope(loss, pull_back(by_entry), share * by_noise)
+
+    def quadratic(self, name: str, evidence: Evidence, slope: Slope) -> Quadratic:
+        """The loss as a function of one surface, near where it has this slope."""
+        gradient = slope.by_node[ROWS[name]].T
+        return Quadratic(gradient, self.information(name, evidence), evidence.count)
+
+    def information(self, name: str, evidence: Evidence) -> Float[np.ndarray, " nodes"]:
+        """The loss's curvature in a surface, as it was last measured."""
+        return self._to_nodes @ (self._information[name] * evidence.counts)
+
+    def measure(self, state: State, evidence: Evidence, names: set[str]) -> None:
+        """Find the Gauss–Newton curvatures, for changes that are even around a site."""
+        logs = self.logs(state)
+        counts = evidence.seen.sum(axis=1)
+
+        def errors(logs: Logs, noise: float) -> tuple[np.ndarray, np.ndarray]:
+            Q, _ = self._varied.linearise(logs)
+            return evidence.errors(Q, self._lesson.noise(noise)[0])
+
+        error, sd = errors(logs, state.noise)
+
+        def curvature(logs: Logs, noise: float) -> np.ndarray:
+            other_error, other_sd = errors(logs, noise)
+            squares = ((other_error - error) / sd) ** 2
+            squares = squares + evidence.loss.curvature * np.log(other_sd / sd) ** 2
+            means = np.vecdot(squares, evidence.seen) / counts.clip(1) / _NUDGE**2
+            return np.where(counts > 0, means, means[counts > 0].mean())
+
+        nudges = _NUDGE * np.eye(4)[:, :, None]
+        for name in names:
+            parts = [curvature(logs + nudges[k], state.noise) for k in ROWS[name]]
+            self._information[name] = np.mean(parts, axis=0)
+        self._information["noise"] = np.zeros(len(counts))
+        if self._lesson.has_noise:
+            self._information["noise"] = curvature(logs, state.noise + _NUDGE)
+
+    def fit(self, state: State, evidence: Evidence, steps: int) -> State:
+        """Lower the penalised loss of this evidence, in at most so many steps."""
+        priors = {name: smooth.prior() for name, smooth in state.smooths.items()}
+        solvers = {
+            name: smooth.solver(smooth.information(self.information(name, evidence)))
+            for name, smooth in state.smooths.items()
+        }
+        of_noise = 1 + self._information["noise"] @ evidence.counts
+
+        def penalised(x: np.ndarray) -> tuple[float, np.ndarray]:
+            here = state.at(x)
+            loss, by_node, by_noise = self.slope(here, evidence)
+            gradient = []
+            for name, smooth in here.smooths.items():
+                pull = priors[name] @ smooth.weights
+                loss += float(np.vdot(pull, smooth.weights)) / 2
+                pull += smooth.hats.at_nodes.T @ by_node[ROWS[name]].T
+                gradient.append(pull.ravel())
+            gradient.append([by_noise + here.noise])
+            return loss + here.noise**2 / 2, np.concatenate(gradient)
+
+        def precondition(gradient: np.ndarray) -> np.ndarray:
+            smooths, by_noise, _ = state.at(gradient)
+            moves = [solvers[name](s.weights).ravel() for name, s in smooths.items()]
+            return np.concatenate([*moves, [by_noise / of_noise]])
+
+        path = descend(penalised, state.vector(), precondition, _LONGEST)
+        last = next(path)
+        for step in itertools.islice(path, steps):
+            is_settled = last.value - step.value < _SETTLED * evidence.count
+            last = step
+            if is_settled:
+                break
+        return state.at(last.x)
