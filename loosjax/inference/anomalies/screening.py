@@ -12,6 +12,8 @@ from loosjax.domains import nearest
 _NEIGHBOURS = 8
 _GROSS = 8.0
 """In robust sds."""
+_UPPER = 0.9
+"""Nine in ten normal values lie within 1.645 sds."""
 _PIECE = 2**21
 
 Maps = Float[np.ndarray, "replicates sites"]
@@ -60,9 +62,19 @@ class Screen:
         return anomalies - np.vstack([median(p[:, self.near]) for p in pieces])
 
     def _robust_sd(self, departures: Maps) -> Float[np.ndarray, " sites"]:
-        """A site's own, but no less than is usual among its neighbours."""
-        own = 1.4826 * median(np.abs(departures).T)
-        return np.nan_to_num(np.fmax(own, median(own[self.near])))
+        """A site's own, but no less than the upper values of its neighbours show.
+
+        A median alone would be about zero for rain, and make every wet day gross.
+        """
+        sizes = np.abs(departures).T
+        own = 1.4826 * median(sizes)
+        ordered = np.sort(sizes, axis=-1)
+        last = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True) - 1
+        upper = (
+            np.take_along_axis(ordered, (_UPPER * last).astype(int), -1)[:, 0] / 1.645
+        )
+        around = median(upper[self.near]) if self.near.size else upper
+        return np.nan_to_num(np.fmax(own, around))
 
 
 def median(values: np.ndarray) -> np.ndarray:

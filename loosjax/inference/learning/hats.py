@@ -71,7 +71,7 @@ class _Chart(NamedTuple):
 
 
 class Ladder:
-    """Bases from the constant, at level 0, to the finest that the data could support."""
+    """Bases from the constant, at level 0, to the finest that the data could bear."""
 
     def __init__(
         self, domain: Domain, touched: np.ndarray, sites: int, free: np.ndarray

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
+import scipy.sparse as sp
 
-from loosjax.backend import Array, Bool
+from loosjax.backend import Array, Bool, can_use_numpy, using_numpy
 from loosjax.domains import nearest
 from loosjax.fields import MarkovField, MarkovTerm
 from loosjax.inference.anomalies.screening import Screen
@@ -19,7 +20,7 @@ from loosjax.inference.plan import Plan
 from loosjax.models import Model, scorable
 from loosjax.objectives import SCORES
 from loosjax.solvers import by_pattern
-from loosjax.sparse import Pattern, bisect, to_scipy
+from loosjax.sparse import Pattern, bisect
 
 _MOST_VALUES = 2**23
 _FEWEST_REPLICATES = 4
@@ -171,7 +172,10 @@ class Lesson:
     def _errors(self, model: Model, held_out: Evidence) -> list[np.ndarray]:
         """Those of the held-out values, and their sds."""
         if not self.is_filled:
-            Q = to_scipy(cast(MarkovField, model.term.field).precision())
+            field = cast(MarkovField, model.term.field)
+            with using_numpy(can_use_numpy(model)):
+                entries = np.asarray(field.entries()), field.positions()
+            Q = sp.csr_array(entries, shape=self._pattern.shape)
             noise = np.hypot(model.family.sd, self._least_noise)
             found = np.broadcast_arrays(*held_out.errors(Q, noise))
             return [part[held_out.scored] for part in found]

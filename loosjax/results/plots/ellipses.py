@@ -23,20 +23,18 @@ def has_surfaces(view: View) -> bool:
     return bool(surfaces) and len(view.places.space.names) == 2
 
 
-def draw(
-    axes: list[Axes], canvas: Canvas, sites: Marks, view: View, label: str
-) -> None:
+def draw(axes: list[Axes], canvas: Canvas, sites: Marks, view: View) -> None:
     """Fill two panels."""
     seen = ~np.isnan(view.y).all(axis=0)
     local = {
         k: np.where(seen, v, np.nan) for k, v in learned.at_sites(view.problem).items()
     }
-    if "sd" in local:
-        canvas.show(axes[0], sites, local["sd"], Scale.of_spread(local["sd"]), label)
-    else:
-        spread = local["spread"]
-        canvas.show(axes[0], sites, spread, Scale.of_spread(spread), "factor")
-    axes[0].set_title("Local sd" if "sd" in local else "Local spread")
+    relative = local.get("sd", local["spread"])
+    relative = relative / np.exp(np.nanmean(np.log(relative)))
+    canvas.show(
+        axes[0], sites, relative, Scale.of_spread(relative), "times the typical"
+    )
+    axes[0].set_title("Local sd")
     ratio = local.get("ratio", np.where(seen, 1.0, np.nan))
     scale = Scale("YlGnBu", 1.0, max(1.5 * float(np.nanquantile(ratio, 0.98)), 2.0))
     canvas.show(axes[1], sites, ratio, scale, "longest range over shortest")
@@ -51,7 +49,7 @@ def draw(
 def _rings(
     canvas: Canvas, drawn: np.ndarray, view: View, local: dict[str, np.ndarray]
 ) -> np.ndarray:
-    """Ellipses on an even grid, each for the mean of the sites that are nearest to it."""
+    """Ellipses on an even grid, each for the mean of the sites in its cell."""
     seen = np.flatnonzero(np.isfinite(local["spread"]))
     true = np.array([1, canvas.aspect])
     points = drawn[seen] * true

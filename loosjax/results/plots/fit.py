@@ -68,7 +68,8 @@ def plot_fit(
     residuals = "Residuals"
     if count := int(shown.suspected.sum()):
         residuals += f", {counted(count, 'suspect')} ringed"
-    data = f"{'Anomalies' if problem.means else 'Data'}{labels.of_replicate(places, chosen)}{level}"
+    data = "Anomalies" if problem.means else "Data"
+    data += f"{labels.of_replicate(places, chosen)}{level}"
 
     with figure(path, overwrite) as drawn:
         canvas = None
@@ -135,7 +136,7 @@ def _maps(drawn: Figure, view: View, shown: _Shown) -> tuple[list[Axes], Canvas]
     _ring(axes[3], sites.centres[shown.suspected], "black")
     if ellipses.has_surfaces(view):
         axes += panels(drawn, 2, canvas.size)
-        ellipses.draw(axes[4:], canvas, sites, view, label)
+        ellipses.draw(axes[4:], canvas, sites, view)
     return axes, canvas
 
 

@@ -22,13 +22,14 @@ def line(learning: Learning | None) -> str:
     if learning.gain is None:
         kept = "stays stationary" if are_surfaces else "keeps the weights that it had"
         return f"Nothing, since held-out {judge} showed no gain. The field {kept}."
-    said = f"{_listed(list(learning.errors or learning.asked))}, by {learning.weights:,} weights"
+    said = _listed(list(learning.errors or learning.asked))
+    said += f", by {learning.weights:,} weights"
     if learning.effective is not None:
         said += f" ({learning.effective:,.0f} effective)"
-    before = "the stationary fit's" if are_surfaces else "at the start"
+    before = "the stationary fit" if are_surfaces else "the first weights"
     said += (
-        f". On held-out {judge} the log score is {learning.gain.log:.3f} higher than "
-        f"{before}, and the CRPS {learning.gain.crps:.1%} lower."
+        f". On held-out {judge}, against {before}, the log score changes by "
+        f"{learning.gain.log:+.3f} and the CRPS by {-learning.gain.crps:+.1%}."
     )
     if are_surfaces and (
         flat := [k for k in learning.asked if k not in learning.errors]
