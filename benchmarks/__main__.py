@@ -14,7 +14,7 @@ from loosjax.errors import InputError
 NAMES = ("direct", "likelihood", "blocks", "batch", "cholesky", "nearest", "large")
 NAMES += ("scaling", "startup", "refit", "distances", "many", "million")
 NAMES += ("readers", "fuzz", "curved", "areas", "learned", "surfaces")
-WITH_FILE = ("stations", "heaton", "globe", "gaps", "days")
+WITH_FILE = ("stations", "heaton", "globe", "gaps", "days", "climate")
 
 
 def machine() -> dict:

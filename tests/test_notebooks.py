@@ -71,6 +71,7 @@ def test_3_own_model(execute):
         estimate = found["result"].params[name]
         assert estimate == pytest.approx(value, abs=0.1)
         assert np.isclose(found["path"][-1][name], estimate, atol=0.01)
+    assert np.std(found["learned"].model.field.log_spread() - found["wavy"]) < 0.08
 
 
 def test_4_paper(execute):

@@ -33,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # for garbage, as they appear and again at exit, is a tenth of a small fit.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        # On some processors XLA logs a false alarm for each program in the cache.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
         stopping.watch_interrupts(lambda: stopping.leave(interrupted()))
     try:
         code = _run(arguments)

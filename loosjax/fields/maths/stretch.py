@@ -55,7 +55,7 @@ class Stretch(Module):
         """The matrices that those weigh."""
         return axis_stiffnesses(domain)
 
-    def unstretched(self, offsets: Float[np.ndarray, "... 3"]) -> np.ndarray:
+    def unstretched(self, offsets: Float[np.ndarray, "... axes"]) -> np.ndarray:
         """Offsets in the coordinates in which the field is isotropic, on the host."""
         if offsets.shape[-1] != 3:  # it is only being asked whether there is a formula
             return offsets

@@ -40,7 +40,11 @@ class Quadratic(NamedTuple):
 
     def z(self, change: Float[np.ndarray, "nodes parts"]) -> float:
         """The loss's fall along the change, in its sds for independent values."""
-        return float(-np.vdot(self.gradient, change) / self._size(change) ** 0.5)
+        return float(-np.vdot(self.gradient, change) / np.float64(self.error(change)))
+
+    def error(self, change: Float[np.ndarray, "nodes parts"]) -> float:
+        """The standard error of the gain, if the values are independent."""
+        return self._size(change) ** 0.5
 
     def _size(self, change: np.ndarray) -> float:
         return float(self.information @ (change**2).sum(axis=1))
@@ -111,14 +115,17 @@ def choose(
     """
     values = now.values()
     working = train.information[:, None] * values - train.gradient
-    margin = 0.5 + _WORTH_MORE * held_out.count
+    margin = _WORTH_MORE * held_out.count
     best = last = None
     for level in range(max(now.level - 1, 0), len(ladder)):
         hats = ladder.hats(level)
         start = Smooth(level, hats, 0.0, now.hats.at(hats.knots) @ now.weights)
         penalty = now.penalty if last is None else last.smooth.penalty
         last = _best_penalty(start, penalty, working, values, train, held_out)
-        if best is None or last.gain > best.gain + margin:
+        # A finer basis must win by more than chance.
+        if best is None or last.gain - best.gain > margin + held_out.error(
+            last.change - best.change
+        ):
             best = last
         elif level > best.smooth.level + 1 and (best.smooth.level or hats.size > 2000):
             break
