@@ -98,6 +98,10 @@ def build_problem(
         named = error.at(found.layout.locate(0, error.index % found.shape[1]))
         other = " A file of polygons, such as GeoJSON, may leave sites outside."
         raise InputError(f"{named}{other * (found.corners is not None)}") from None
+    if "ranges" in model.quantities():
+        why.append(
+            f"The ranges are along {', '.join(found.space.names)}, in that order."
+        )
     y = _response(found, model, lazy)
     problem = Problem(
         model,

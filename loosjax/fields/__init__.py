@@ -28,7 +28,7 @@ from loosjax.fields.terms.term import (
     split,
 )
 from loosjax.fields.two_ranges import OneRange, TwoRangeMatern, with_two_ranges
-from loosjax.fields.varied import Varied, with_surfaces
+from loosjax.fields.varied import Varied, with_surfaces, with_surfaces_to_learn
 from loosjax.fields.weighted import Weighted
 
 __all__ = [
@@ -76,5 +76,6 @@ __all__ = [
     "two_range_variogram",
     "weighted_sum",
     "with_surfaces",
+    "with_surfaces_to_learn",
     "with_two_ranges",
 ]

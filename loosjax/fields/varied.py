@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 
@@ -59,3 +60,9 @@ def with_surfaces(field: Matern, surfaces: Mapping[str, np.ndarray]) -> Matern:
     if "direction" in surfaces:
         arguments |= {"anisotropic": False, "ratio": None, "angle": None}
     return type(field)(**arguments)
+
+
+def with_surfaces_to_learn(field: object) -> list[Matern]:
+    """Such fields within this one, which may be one of them."""
+    parts = jax.tree.leaves(field, is_leaf=lambda part: isinstance(part, Matern))
+    return [part for part in parts if isinstance(part, Matern) and part.learn]

@@ -9,7 +9,7 @@ import numpy as np
 
 from loosjax.backend import Array, ArrayLike, Scalar, is_traced, namespace
 from loosjax.errors import InputError
-from loosjax.fields import Matern
+from loosjax.fields import with_surfaces_to_learn
 from loosjax.inference.constraints import Bounds, Constraints, Names
 from loosjax.inference.mean import check_data
 from loosjax.inference.optimise.checkpoints import Checkpoint
@@ -58,7 +58,7 @@ def estimator(
     """
     objective = objective_of(score, c, holdout)
     constraints = Constraints.of(model, fixed, bounds)
-    if isinstance(field := model.term.field, Matern) and field.learn:
+    if with_surfaces_to_learn(model.term.field):
         raise InputError(
             "Surfaces are chosen from held-out data, which cannot be traced. Learn "
             "them once with fit, and give result.model to estimator."

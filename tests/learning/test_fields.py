@@ -172,9 +172,9 @@ def test_the_vertical_gets_a_range_of_its_own_in_any_units(tmp_path):
     coords = {"x": axes[0], "y": axes[1], "depth": 100 * axes[2]}
     data = xr.DataArray(y, coords, ("time", *coords), name="v")
     result = lj.fit_formula("v ~ 1", data, coords=list(coords), anisotropic=True)
-    assert_allclose(result.params["stretch"], [1, 50], rtol=0.1)
+    assert_allclose(result.params["stretch"], [1 / 50, 1 / 50], rtol=0.1)
     result.save(tmp_path / "solid.fit")
-    assert "ranges[2]" in lj.load(tmp_path / "solid.fit").summary()
+    assert "along depth, y, x" in lj.load(tmp_path / "solid.fit").summary()
 
 
 def test_so_it_does_among_points(tmp_path):

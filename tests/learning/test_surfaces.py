@@ -115,6 +115,17 @@ def test_so_is_a_range():
     assert np.median(abs(np.log(found / (3 * known["range"])))) < 0.1
 
 
+def test_a_refit_does_not_undo_a_learned_range():
+    known = {"range": np.exp(2.5 * np.cos(4 * GRID.nodes[:, 0] / 31))}
+    y = lj.Direct(lj.Matern(GRID, 0.2, 1.0, surfaces=known)).simulated([0], 20)
+    fits = (
+        lj.fit_formula("v ~ 1", as_grid(y), learn="range", long_range=refit)
+        for refit in (False, True)
+    )
+    own, refitted = (one.evaluate()["log"] for one in fits)
+    assert refitted > own - 0.05
+
+
 @pytest.mark.parametrize("replicates", [1, 12])
 def test_stationary_data_gets_the_stationary_fit(replicates):
     Q = oracles.matern_precision(*oracles.lattice_matrices(*GRID.axes), 0.4, 1.0)
@@ -221,6 +232,12 @@ def test_the_command_line_reports_and_plots_what_it_learned(tmp_path, capsys):
 def test_an_estimator_cannot_learn():
     with pytest.raises(lj.InputError, match="give result.model to estimator"):
         lj.estimator(lj.Direct(lj.Matern(GRID, learn=BOTH)))
+
+
+def test_nor_can_a_part_of_a_field():
+    field = lj.AR1(lj.Matern(GRID, learn=BOTH), 2)
+    with pytest.raises(lj.InputError, match="not for a part of one"):
+        lj.fit(lj.Direct(field), values()[:2].ravel())
 
 
 TIMES = np.linspace(-1, 1, 60)

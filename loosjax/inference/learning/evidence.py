@@ -5,7 +5,6 @@ not depend on how many they are.
 """
 
 import abc
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -171,28 +170,38 @@ class ThroughNoise(Evidence):
         self._positions = pattern.rows(), pattern.columns
         given = [self._positions, self._projector.pairs()]
         self._factoriser, self._wanted = plan(self._size, given, coordinates, given)
+        with using_numpy():
+            self._operations = self._factoriser.operations
 
     @override
     def errors(self, Q: sp.csr_array, noise: np.ndarray) -> tuple[Values, Values]:
+        entries = Q[self._positions]
         error, sd = np.zeros((2, *self.residuals.shape))
-        for group, solved in self._each(Q[self._positions], noise):
+
+        def of_group(group: np.ndarray) -> None:
+            solved = self._solve(group, entries, noise)
             error[:, group] = solved.u / solved.d[:, None]
             sd[:, group] = solved.d[:, None] ** -0.5
+
+        in_threads(of_group, self._groups, self._operations)
         return error, sd
 
     @override
     def slope(self, Q: sp.csr_array, noise: np.ndarray) -> Slope:
         entries = Q[self._positions]
-        loss = by_scale = 0.0
-        values = np.zeros(len(entries))
-        for group, solved in self._each(entries, noise):
+
+        def of_group(group: np.ndarray) -> tuple[float, float, np.ndarray]:
+            solved = self._solve(group, entries, noise)
             found = _score(self.loss, solved.u, solved.d, self.scored[:, group])
-            loss += found.loss
-            by_scale += found.by_scale
-            values += self._by_entry(entries, solved, found)
+            return found.loss, found.by_scale, self._by_entry(entries, solved, found)
+
+        each = in_threads(of_group, self._groups, self._operations)
+        loss, by_scale, values = (
+            np.sum(part, axis=0) for part in zip(*each, strict=True)
+        )
         # Scaling the field and the noise together scales every sd.
         by_noise = by_scale + 2 * values @ entries
-        return Slope(loss, self._symmetric(values), by_noise)
+        return Slope(float(loss), self._symmetric(values), float(by_noise))
 
     def _by_entry(
         self, entries: np.ndarray, solved: _Solved, found: _Scored
@@ -217,20 +226,18 @@ class ThroughNoise(Evidence):
         fall = solved.inverse - nudged.selected_inverse()
         return values + fall[self._wanted[0]] * (largest / _NUDGE)
 
-    def _each(
-        self, entries: np.ndarray, noise: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, _Solved]]:
-        for group in self._groups:
-            seen = self.seen[:, group[0]]
-            N = seen / noise**2
-            factor = self._factorise(entries, N)
-            inverse = np.asarray(factor.selected_inverse())
-            e = self.residuals[:, group]
-            field = np.asarray(factor.solve(self._A.T @ (N[:, None] * e)))
-            explained = self._projector.quadratic(inverse[self._wanted[1]])
-            d = np.where(seen, N - N**2 * explained, 1.0)
-            u = N[:, None] * (e - self._A @ field)
-            yield group, _Solved(N, factor, inverse, field, u, d)
+    def _solve(
+        self, group: np.ndarray, entries: np.ndarray, noise: np.ndarray
+    ) -> _Solved:
+        seen = self.seen[:, group[0]]
+        N = seen / noise**2
+        factor = self._factorise(entries, N)
+        inverse = np.asarray(factor.selected_inverse())
+        e = self.residuals[:, group]
+        field = np.asarray(factor.solve(self._A.T @ (N[:, None] * e)))
+        explained = self._projector.quadratic(inverse[self._wanted[1]])
+        d = np.where(seen, N - N**2 * explained, 1.0)
+        return _Solved(N, factor, inverse, field, N[:, None] * (e - self._A @ field), d)
 
     def _factorise(self, entries: np.ndarray, N: np.ndarray) -> AnyFactor:
         weights = self._projector.weights

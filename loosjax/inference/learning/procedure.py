@@ -6,7 +6,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from loosjax.backend import Array
-from loosjax.fields import Custom, Matern, Varied, Weighted
+from loosjax.errors import InputError
+from loosjax.fields import Custom, Matern, Varied, Weighted, with_surfaces_to_learn
 from loosjax.inference.estimate import fitted_model
 from loosjax.inference.learning.lesson import Lesson
 from loosjax.inference.learning.record import Learning
@@ -39,6 +40,12 @@ def learn_first(
 ) -> Taught:
     """`solve` fits the parameters of a model to y."""
     given = model.term.field
+    if any(part is not given for part in with_surfaces_to_learn(given)):
+        raise InputError(
+            "Surfaces are learned for a Matern that is the model's whole field, and "
+            "not for a part of one. Learn them in a fit of their own, and give the "
+            "part surfaces=result.model.field.surfaces."
+        )
     has_surfaces = isinstance(given, Matern) and bool(given.learn)
     if not (has_surfaces or (isinstance(given, Custom) and given.is_learning)):
         return Taught(model)

@@ -28,6 +28,9 @@ _WORTH = 2e-3
 _CAUTION = 8.0
 """A factor on the penalties, for when the first round overshoots."""
 _BLOCK = 256
+_LONGEST = 0.25
+"""The longest range to start from, in diameters."""
+_LENGTHS = {"kappa", "range", "long_kappa", "long_range"}
 
 
 class _Learned(NamedTuple):
@@ -50,6 +53,12 @@ def learn_surfaces(
     field = cast(Matern, lesson.model.term.field)
     nothing = Learning(field.learn, lesson.by_replicates)
     broad = _Learned(np.zeros((4, field.size)), 0.0, nothing)
+    is_open = field.range is not None and not _LENGTHS & set(lesson.held)
+    if "range" in field.learn and is_open:
+        # A stationary fit to such data often lets the range run off, to where no slope
+        # would bring it back.
+        longest = _LONGEST * float(field.domain.diameter)
+        broad.logs[1] = min(np.log(longest / field.value_of("range")), 0.0)
     free = np.ones(field.size, dtype=bool)
     if has_holes := lesson.by_replicates and not lesson.is_surrounded.all():
         broad = _Learner(lesson.by_tiles(), varied, broad, free).run(report)
@@ -80,7 +89,7 @@ class _Learner:
         sites = int(lesson.sites.sum())
         self._ladder = Ladder(self._field.host_domain(), touched, sites, free)
         self._constants = ["spread"]
-        if not {"kappa", "range", "long_kappa", "long_range"} & set(lesson.held):
+        if not _LENGTHS & set(lesson.held):
             self._constants.append("range")
         if "anisotropy" in self._field.parameters().keys() - set(lesson.held):
             self._constants.append("direction")

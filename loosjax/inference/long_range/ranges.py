@@ -11,6 +11,7 @@ import numpy as np
 from loosjax.backend import Float
 from loosjax.fields import (
     Anisotropy,
+    Matern,
     OneRange,
     two_range_variogram,
     with_two_ranges,
@@ -52,6 +53,10 @@ def fit_ranges(
     logs, covariance = _shape(sample, empirical, kappas, domain.dimension)
     short, long = np.exp(logs)
     own = field.value_of("kappa")
+    if isinstance(field, Matern) and "range" in field.surfaces:
+        # That surface multiplies the score's own range, which must therefore stay.
+        long = min(long, own)
+        return Ranges((2 * own**2 - long**2) ** 0.5, long, long, covariance)
     if overstretched and own > short / 2:
         return Ranges(short, long, long, covariance)
 

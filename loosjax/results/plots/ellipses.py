@@ -54,9 +54,11 @@ def _rings(
     true = np.array([1, canvas.aspect])
     points = drawn[seen] * true
     step = np.ptp(points, axis=0).max() / _ACROSS
-    cells = np.floor((points - points.min(axis=0)) / (1.001 * step))
+    spans = np.ptp(points, axis=0).clip(step / 100)
+    steps = 1.001 * spans / np.round(spans / step).clip(1)
+    cells = np.floor((points - points.min(axis=0)) / steps)
     corners, cell = np.unique(cells, axis=0, return_inverse=True)
-    centres = points.min(axis=0) + (corners + 0.5) * step
+    centres = points.min(axis=0) + (corners + 0.5) * steps
     near = seen[nearest(points, centres, range(1, min(_NEARBY, len(seen)) + 1))[1]]
 
     def mean(values: np.ndarray) -> np.ndarray:

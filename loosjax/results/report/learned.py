@@ -31,6 +31,11 @@ def line(learning: Learning | None) -> str:
         f". On held-out {judge}, against {before}, the log score changes by "
         f"{learning.gain.log:+.3f} and the CRPS by {-learning.gain.crps:+.1%}."
     )
+    if learning.gain.log < -0.02:
+        said += (
+            " So the usual errors are smaller, but some are far beyond their sd, as "
+            "with outliers or many zeros. Do not trust the intervals where it is small."
+        )
     if are_surfaces and (
         flat := [k for k in learning.asked if k not in learning.errors]
     ):
