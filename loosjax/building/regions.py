@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -106,7 +106,7 @@ def barrier_of(found: Observations, choices: Choices) -> np.ndarray | None:
         raise InputError(f"{option('barrier')} needs sites on a map. Leave it out.")
     order = np.argsort(space.directions)  # from the data's coordinates to (x, y)
     if (frame := shapes.read_shapes(given)) is not None:
-        frame = frame[frame.geometry.notna()]
+        frame = cast("GeoDataFrame", frame[frame.geometry.notna()])
         segments = segments_of(list(shapes.in_space(frame, space)))
     elif isinstance(given, str | os.PathLike | pd.DataFrame):
         segments = segments_of(read_outline(space, given)[:, order])

@@ -50,7 +50,8 @@ def of_fit(fit: Fit, method: str) -> dict[str, object]:
         "leave_one_out": fit.leave_one_out().scores,
         "long_distances": check_to_json(fit.check),
         "notes": fit.notes(),
-    } | ({"learned": learned.to_json(learning)} if learning else {})
+        **({"learned": learned.to_json(learning)} if learning else {}),
+    }
 
 
 def of_comparison(found: Sequence[comparison.Entrant]) -> dict[str, object]:

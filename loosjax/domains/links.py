@@ -124,7 +124,9 @@ def _assembly(ends: np.ndarray, size: int) -> tuple[Pattern, sp.csr_array]:
     )
     pattern = Pattern.of((listed + sp.eye_array(size)).tocsr().sorted_indices())
     signs = np.tile([1.0, 1.0, -1.0, -1.0], (len(ends), 1))
-    by_link = _rows(pattern.locate(rows, columns), signs, len(pattern.columns))
+    by_link = _rows(
+        np.asarray(pattern.locate(rows, columns)), signs, len(pattern.columns)
+    )
     return pattern, sp.csr_array(by_link.T)
 
 

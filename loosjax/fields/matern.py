@@ -1,7 +1,6 @@
 """Matérn fields, by the finite-element solution of their SPDE."""
 
 import math
-import numbers
 from collections.abc import Collection, Iterable, Mapping
 from typing import Self
 
@@ -17,7 +16,6 @@ from loosjax.backend import (
     Float,
     Host,
     Scalar,
-    as_floats,
     namespace,
     xnp,
 )
@@ -27,6 +25,11 @@ from loosjax.fields.linear import BasisField
 from loosjax.fields.maths import polynomials
 from loosjax.fields.maths.anisotropy import Anisotropy, tensor
 from loosjax.fields.maths.energy import Energy
+from loosjax.fields.maths.matern_arguments import (
+    check_alpha,
+    check_direction,
+    require_room,
+)
 from loosjax.fields.maths.roots import Powers, Root, Spectral
 from loosjax.fields.maths.spellings import known, one_of
 from loosjax.fields.maths.stretch import Stretch
@@ -111,14 +114,14 @@ class Matern(SPDE, BasisField):
         barrier: object = None,
     ) -> None:
         self.domain = check_domain(domain, "Matern")
-        self.alpha = _check_alpha(alpha)
+        self.alpha = check_alpha(alpha)
         self._values = one_of(kappa=kappa, range=range) | one_of(tau=tau, sd=sd)
         if self.nu <= 0 and (range is not None or sd is not None):
             raise InputError(
                 f"With alpha = {self.alpha} in {domain.dimension} dimensions the field "
                 "has no range or sd. Give kappa and tau, or raise alpha."
             )
-        self._anisotropy = _direction(domain, anisotropic, ratio, angle, stretch)
+        self._anisotropy = check_direction(domain, anisotropic, ratio, angle, stretch)
         directed = self._anisotropy is not None
         self._profile = check_profile(tau_profile, domain.size)
         trends = {
@@ -138,7 +141,9 @@ class Matern(SPDE, BasisField):
         self._local = self._chain = None
         local = Local.of(surfaces, barrier, domain)
         if local or self.learn:
-            self._require_room([*self.learn, *(local.surfaces if local else ())])
+            names = [*self.learn, *(local.surfaces if local else ())]
+            has_trend = not self._has_no_trend
+            require_room(names, domain, self.alpha, self._anisotropy, has_trend)
         if local:
             logs = local.logs(domain.size)
             self._local = Host((local, mixture(np.exp(logs[0]), domain)))
@@ -151,34 +156,6 @@ class Matern(SPDE, BasisField):
         else:
             self.basis = Basis(polynomials.matrices(*operators, degree, self._profile))
         self._structure = Host((self._pattern, domain, self._profile))
-
-    def _require_room(self, names: list[str]) -> None:
-        """Refuse what does not go with a barrier, or with surfaces of these names."""
-        if self.alpha > 2:
-            raise InputError(
-                "A field with learned surfaces or a barrier has an alpha from 1 to 2, "
-                f"not {self.alpha}. Leave alpha out."
-            )
-        if self._trends or self._profile is not None:
-            raise InputError(
-                "kappa and tau cannot follow covariates or a profile in a field with "
-                "learned surfaces or a barrier. Give what you know as `surfaces`."
-            )
-        if isinstance(self._anisotropy, Stretch):
-            raise InputError(
-                "In three dimensions a field is either anisotropic or has surfaces. "
-                "Leave one out."
-            )
-        if "direction" in names and self._anisotropy:
-            raise InputError(
-                "A direction that changes from place to place includes one that does "
-                "not. Leave out anisotropic, ratio and angle."
-            )
-        if "direction" in names and self.domain.dimension != 2:
-            raise InputError(
-                "A direction that changes from place to place needs two dimensions, "
-                f"not {self.domain.dimension}. Learn the spread alone."
-            )
 
     @property
     def surfaces(self) -> dict[str, np.ndarray]:
@@ -381,7 +358,7 @@ class Matern(SPDE, BasisField):
         domain = self.host_domain()
         near = domain.on_boundary()
         if "direction" in local_of(self).surfaces:
-            return self.links() @ near == 0
+            return np.asarray(self.links() @ near) == 0
         links = [abs(G) for G in self._stiffnesses(domain)]
         steps = sum(links[1:], links[0])
         for _ in range(math.ceil(self.alpha) - 1):
@@ -418,7 +395,7 @@ class Matern(SPDE, BasisField):
 
     @override
     def _with_defaults(self) -> Self:
-        neutral = {
+        neutral: dict[str, Scalar | None] = {
             name: np.zeros(trend.covariates.shape[1])
             for name, trend in self._trends.items()
         }
@@ -445,33 +422,3 @@ def isotropic_weights(field: Matern) -> list[float]:
     """The aₖ in Q = Σ aₖ C (C⁻¹G)ᵏ."""
     b = field._coefficients()  # noqa: SLF001 (as above)
     return [float(known(field.tau) ** 2 * part) for part in b]
-
-
-def _direction(
-    domain: Domain,
-    anisotropic: bool,
-    ratio: Scalar | None,
-    angle: Scalar | None,
-    stretch: ArrayLike | None,
-) -> Anisotropy | Stretch | None:
-    """The constructor's arguments about the direction, checked."""
-    is_polar = ratio is not None or angle is not None
-    if stretch is not None and (is_polar or domain.dimension != 3):
-        raise InputError(
-            "stretch is for three dimensions, and ratio and angle are for two. Give "
-            "only what suits the domain."
-        )
-    if domain.dimension == 3 and not is_polar:
-        return Stretch.of(stretch) if anisotropic or stretch is not None else None
-    return Anisotropy.of(ratio, angle) if anisotropic or is_polar else None
-
-
-def _check_alpha(alpha: object) -> float:
-    is_number = isinstance(alpha, numbers.Real)
-    value = float(as_floats(alpha, "alpha")) if is_number else math.nan
-    if not (1 <= value < 2 or (value >= 2 and value.is_integer())):
-        raise InputError(
-            f"alpha must be 1, 2, 3, … or lie between 1 and 2, not {alpha!r}. For any "
-            "other smoothness use FractionalMatern."
-        )
-    return value if value % 1 else int(value)

@@ -48,7 +48,7 @@ class Weighted:
         return self.pattern.scipy(values), pull_back
 
     def _weights(self, x: np.ndarray) -> dict[str, Array]:
-        return self._unravel(x.astype(self._kind))
+        return self._unravel(jax.numpy.asarray(x, self._kind))
 
 
 @compiled

@@ -38,7 +38,7 @@ def fit_anomalies(
     _require_repeats(means, len(problem.y))
     X = np.asarray(model.covariates)
     averages, centred = _centred(X, means)
-    varies = centred.any(axis=tuple(range(X.ndim - 1)))
+    varies = np.asarray(centred.any(axis=tuple(range(X.ndim - 1))))
     labels = np.array([entry.label for entry in model.layout().coefficients], dtype=str)
 
     def anomalies(start: int, stop: int) -> np.ndarray:
@@ -56,7 +56,9 @@ def fit_anomalies(
     level = means.mean - averages @ beta
 
     def values(start: int, stop: int) -> np.ndarray:
-        found = y.read(start, stop) if isinstance(y, Stream) else y[start:stop]
+        found = (
+            y.read(start, stop) if isinstance(y, Stream) else np.asarray(y[start:stop])
+        )
         if not varies.any():
             return found
         return found + (X[start:stop] - centred[start:stop]) @ beta

@@ -18,6 +18,7 @@ from loosjax.domains import Barrier, Domain, Links
 from loosjax.fields.maths import polynomials
 from loosjax.fields.maths.anisotropy import tensor
 from loosjax.fields.maths.surfaces import Logs
+from loosjax.sparse import canonical
 
 _POND = 0.05
 """A part that a barrier encloses is small if it has under this share of the area."""
@@ -55,7 +56,7 @@ class Energy:
     def pattern(self) -> sp.csr_array:
         """A matrix that is positive wherever Q can have an entry."""
         near = self.links.pattern.scipy(np.ones(len(self.links.pattern.columns)))
-        return (near @ near).sorted_indices() if len(self._powers) > 2 else near
+        return canonical(near @ near) if len(self._powers) > 2 else near
 
     def linearise(
         self, logs: Logs, a: Sequence[float]

@@ -1,6 +1,7 @@
 """A range of its own along each of three axes, such as the vertical."""
 
 from collections.abc import Collection
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,7 +92,7 @@ class Stretch(Module):
 
     def with_values(self, values: Values) -> "Stretch":
         """A copy with new values."""
-        return Stretch(values["stretch"]) if "stretch" in values else self
+        return Stretch(cast(Array, values["stretch"])) if "stretch" in values else self
 
     def respelled(self, names: Collection[str]) -> "Stretch":
         """It has only one spelling."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from typing_extensions import override
 
-from loosjax.backend import Bool, Float, in_threads, using_numpy
+from loosjax.backend import Array, Bool, Float, in_threads, using_numpy
 from loosjax.inference.learning.losses import Loss
 from loosjax.solvers import by_pattern
 from loosjax.sparse import AnyFactor, Pattern, Projector, plan
@@ -118,7 +118,7 @@ class AtNodes(Evidence):
 
     @override
     def slope(self, Q: sp.csr_array, noise: np.ndarray) -> Slope:
-        u = Pattern.of(Q).multiply(Q.data, self.residuals)
+        u = np.asarray(Pattern.of(Q).multiply(Q.data, self.residuals))
         d = Q.diagonal()
 
         def of_slab(slab: tuple[slice, np.ndarray, np.ndarray]) -> tuple:
@@ -160,13 +160,13 @@ class ThroughNoise(Evidence):
         scored: Marks,
         loss: Loss,
         pattern: Pattern,
-        seen_by: tuple[Projector, np.ndarray | None],
+        seen_by: tuple[Projector, Array | None],
     ) -> None:
         super().__init__(residuals, scored, loss, pattern)
         self._projector, coordinates = seen_by
         self._size = pattern.shape[0]
         self._A = self._projector.scipy(self._size)
-        self._groups = by_pattern(self.seen.T)
+        self._groups = [np.array(group) for group in by_pattern(self.seen.T)]
         self._positions = pattern.rows(), pattern.columns
         given = [self._positions, self._projector.pairs()]
         self._factoriser, self._wanted = plan(self._size, given, coordinates, given)
@@ -176,7 +176,7 @@ class ThroughNoise(Evidence):
     @override
     def errors(self, Q: sp.csr_array, noise: np.ndarray) -> tuple[Values, Values]:
         entries = Q[self._positions]
-        error, sd = np.zeros((2, *self.residuals.shape))
+        error, sd = np.zeros_like(self.residuals), np.zeros_like(self.residuals)
 
         def of_group(group: np.ndarray) -> None:
             solved = self._solve(group, entries, noise)

@@ -135,7 +135,7 @@ class Lesson:
     @property
     def sites(self) -> Bool[np.ndarray, " sites"]:
         """Those that are scored in some replicate."""
-        return self._scored.any(axis=0)
+        return np.asarray(self._scored.any(axis=0))
 
     def noise(self, change: float) -> tuple[np.ndarray, float]:
         """The noise's sd after a change to its logarithm, and how much it follows."""

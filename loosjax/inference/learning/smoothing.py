@@ -32,19 +32,22 @@ class Quadratic(NamedTuple):
 
     gradient: Float[np.ndarray, "nodes parts"]
     information: Float[np.ndarray, " nodes"]
-    count: int
+    scored: int
 
     def gain(self, change: Float[np.ndarray, "nodes parts"]) -> float:
         """How far the loss would fall."""
-        return float(-np.vdot(self.gradient, change) - self._size(change) / 2)
+        return self._fall(change) - self._size(change) / 2
 
     def z(self, change: Float[np.ndarray, "nodes parts"]) -> float:
         """The loss's fall along the change, in its sds for independent values."""
-        return float(-np.vdot(self.gradient, change) / np.float64(self.error(change)))
+        return self._fall(change) / (self.error(change) or np.inf)
 
     def error(self, change: Float[np.ndarray, "nodes parts"]) -> float:
         """The standard error of the gain, if the values are independent."""
         return self._size(change) ** 0.5
+
+    def _fall(self, change: np.ndarray) -> float:
+        return -float(np.vdot(self.gradient, change))
 
     def _size(self, change: np.ndarray) -> float:
         return float(self.information @ (change**2).sum(axis=1))
@@ -86,8 +89,8 @@ class Smooth(NamedTuple):
         information = self.information(at_nodes).tocoo()
         prior = self.prior().tocoo()
         projector = Projector.of_scipy(self.hats.at_nodes)
-        given = [information.coords, prior.coords]
-        wanted = [information.coords, projector.pairs()]
+        given = [(M.row, M.col) for M in (information, prior)]
+        wanted = [given[0], projector.pairs()]
         factoriser, slots = plan(self.hats.size, given, self.hats.knots, wanted)
         with using_numpy():
             factor = factoriser.factorise(information.data, prior.data)
@@ -115,7 +118,7 @@ def choose(
     """
     values = now.values()
     working = train.information[:, None] * values - train.gradient
-    margin = _WORTH_MORE * held_out.count
+    margin = _WORTH_MORE * held_out.scored
     best = last = None
     for level in range(max(now.level - 1, 0), len(ladder)):
         hats = ladder.hats(level)
@@ -132,7 +135,7 @@ def choose(
     assert best is not None
     if sure is None:
         return best.smooth
-    is_worth = best.gain > _WORTH_TURNING_ON * held_out.count
+    is_worth = best.gain > _WORTH_TURNING_ON * held_out.scored
     return best.smooth if is_worth and held_out.z(best.change) > sure else None
 
 
@@ -164,7 +167,7 @@ def _best_penalty(
         for _ in range(_MOST_WALKS):
             other = trial(max(best.smooth.penalty * factor, _LEAST_PENALTY))
             # A smaller penalty must earn its place.
-            if other.gain <= best.gain + (factor < 1) * _WORTH_MORE * held_out.count:
+            if other.gain <= best.gain + (factor < 1) * _WORTH_MORE * held_out.scored:
                 break
             best = other
         if best is not first:

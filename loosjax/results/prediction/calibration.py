@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loosjax.backend import ArrayLike, Float
+from loosjax.backend import ArrayLike
 from loosjax.building.problem import Problem
 from loosjax.data.remarks import option
 from loosjax.domains import nearest
@@ -21,14 +21,10 @@ from loosjax.errors import Advice, InputError
 from loosjax.fields import MarkovTerm, Matern, with_surfaces
 from loosjax.inference import Maps
 from loosjax.results.prediction import hiding
+from loosjax.results.prediction.sizes import Sizes, misses, sizes_of, values_needed
 from loosjax.results.view import View
 from loosjax.solvers import by_pattern
 
-_TAIL = 10
-"""The fewest residuals to either side of a quantile that make it worth trusting."""
-_PATCHES = 12
-"""The fewest hidden patches that may speak for one distance."""
-_LIKELY_TILT = 0.3
 _OWN = "For the model's own, say calibrate=False (--no-calibrate)."
 
 
@@ -51,20 +47,6 @@ class Wanted(NamedTuple):
     """They are in the data's own terms. None stands for the model's sites."""
 
 
-class _Sizes(NamedTuple):
-    """What the hidden values need, at some distances."""
-
-    distance: Float[np.ndarray, " knots"]
-    factor: Float[np.ndarray, " knots"]
-    """What the model's sd is multiplied by."""
-    tilt: Float[np.ndarray, " knots"]
-    """The slope of that factor's logarithm in that of a learned spread."""
-    reach: Float[np.ndarray, " knots"]
-    """The half-width of an interval, in the sds that result."""
-    differ: bool
-    """Whether that departs from the model by more than chance, and enough to matter."""
-
-
 class Calibration:
     """The trials of one fit, each made when it is first needed."""
 
@@ -83,11 +65,11 @@ class Calibration:
         """Refuse a calibration that cannot be made, before anything is predicted."""
         if calibrate not in (None, True, False):
             raise InputError(f"calibrate must be True or False, not {calibrate!r}.")
-        if calibrate and (count := self._observed.sum()) < _needed(level):
+        if calibrate and (count := self._observed.sum()) < values_needed(level):
             raise InputError(
-                f"Calibrating intervals at level {level:g} needs {_needed(level):,} "
-                f"observations, and the fit has {count:,}. Leave out "
-                f"{option('calibrate', True)}."
+                f"Calibrating intervals at level {level:g} needs "
+                f"{values_needed(level):,} observations, and the fit has {count:,}. "
+                f"Leave out {option('calibrate', True)}."
             )
 
     def intervals(
@@ -98,7 +80,7 @@ class Calibration:
         if learning is None or not learning.broad:
             return self._sized(wanted, level, calibrate, noise)
         # Where no replicate has data, the field has only the broad surfaces.
-        is_blind = self._at(wanted, 1.0 * ~self._observed.any(axis=0)) > 0.5
+        is_blind = self._at(wanted, self._observed.sum(axis=0)) == 0
         blind, other = (
             own._sized(  # noqa: SLF001 (both are of this class)
                 wanted._replace(sd=np.where(places, wanted.sd, np.nan)),
@@ -117,7 +99,7 @@ class Calibration:
     def reach(self, level: float, calibrate: bool | None) -> float:
         """How many sds an interval needs, for a value that alone is left out."""
         normal = NormalDist().inv_cdf((1 + level) / 2)
-        if calibrate not in (None, True) or self._observed.sum() < _needed(level):
+        if calibrate not in (None, True) or self._observed.sum() < values_needed(level):
             return normal
         return float(self._near(np.ones(()), level, normal, bool(calibrate)).reach)
 
@@ -128,7 +110,7 @@ class Calibration:
         near = Intervals(wanted.sd, normal)
         if calibrate is not None and not calibrate:
             return near
-        enough = self._observed.sum() >= _needed(level)
+        enough = self._observed.sum() >= values_needed(level)
         # The residuals speak only for new observations that are like the old.
         if enough and (calibrate or (self._is_noisy and noise is True)):
             near = self._near(wanted.sd, level, normal, bool(calibrate))
@@ -141,7 +123,7 @@ class Calibration:
         distance = self._distances(wanted)
         if not (distance > self._beside).any():
             return near
-        sizes = _sizes(self._trials, self._beside, level, normal, self._roughness)
+        sizes = sizes_of(self._trials, self._beside, level, normal, self._roughness)
         if sizes is None or not (doubted or sizes.differ):
             return near
         if self._is_noisy and noise is not True and not calibrate:
@@ -157,7 +139,7 @@ class Calibration:
         found = float(np.quantile(z, level, method="weibull"))
         if forced:
             return Intervals(sd, found)
-        if not _misses(covered := float(np.mean(z < normal)), level, len(z)):
+        if not misses(covered := float(np.mean(z < normal)), level, len(z)):
             return Intervals(sd, normal)
         message = (
             f"Normal {100 * level:g}% intervals cover {covered:.1%} of the values that "
@@ -175,7 +157,7 @@ class Calibration:
     def _far(
         self,
         near: Intervals,
-        sizes: _Sizes,
+        sizes: Sizes,
         distance: np.ndarray,
         roughness: np.ndarray | float,
     ) -> Intervals:
@@ -231,7 +213,7 @@ class Calibration:
         assert self._maps is not None and self._maps.points is not None
         if wanted.locations is None:
             return self._maps.points
-        places = np.atleast_2d(wanted.sd > 0).any(axis=0)
+        places = np.atleast_2d(wanted.sd > 0).sum(axis=0) > 0
         points = np.zeros((len(places), self._maps.points.shape[1]))
         if places.any():
             locations = np.asarray(wanted.locations, dtype=float)[places]
@@ -296,87 +278,3 @@ class Calibration:
     def _trials(self) -> hiding.Trials:
         assert self._maps is not None
         return hiding.hide_and_predict(self.view.model, self.view.y, self._maps)
-
-
-def _needed(level: float) -> int:
-    """How many values a quantile at this level needs."""
-    return round(_TAIL / min(level, 1 - level))
-
-
-def _misses(covered: float, level: float, count: float) -> bool:
-    """Whether a coverage is off both beyond chance and by enough to matter."""
-    spread = level * (1 - level)
-    return abs(covered - level) >= max(3 * (spread / count) ** 0.5, 0.1 * spread)
-
-
-def _sizes(
-    trials: hiding.Trials,
-    beside: float,
-    level: float,
-    normal: float,
-    roughness: np.ndarray,
-) -> _Sizes | None:
-    """The sizes at distances that double, or None if there are too few trials."""
-    trials = trials.take(trials.distance > beside)
-    needed = _needed(level) / 2
-    if len(trials.z) < needed:
-        return None
-    logs = np.log(trials.distance)
-    first, last = np.quantile(logs, [0.02, 0.98])
-    knots = np.linspace(first, last, 1 + int(np.ceil((last - first) / np.log(2))))
-    factors = []
-    tilts = []
-    reaches = []
-    differ = False
-    for knot in knots:
-        z, _, sites, patches = _around(trials, knot, needed)
-        tilts.append(_tilt(z, roughness[sites], patches))
-        z = z * np.exp(-tilts[-1] * roughness[sites])
-        differ |= abs(tilts[-1]) * roughness.std() > 0.1
-        quantile = np.quantile(z, level, method="weibull")
-        limit = 2 * np.quantile(z, 0.95)  # no outlier counts for more than this
-        # The mean error suits the bulk, as a score does. The reach takes the tails.
-        factor = np.mean(np.minimum(z, limit)) * (np.pi / 2) ** 0.5
-        if not min(factor, quantile) > 0:
-            return None
-        factors.append(factor)
-        reaches.append(quantile / factor)
-        # Patches that cover the same sites again are no new evidence.
-        pairs = np.unique(patches * (sites.max() + 1) + sites)
-        repeats = len(pairs) / len(np.unique(sites))
-        independent = max(len(np.unique(patches)) / repeats, 1.0)
-        differ |= abs(np.log(factor)) > max(0.1, 2 / independent**0.5)
-        differ |= _misses(float(np.mean(z < normal)), level, independent)
-    return _Sizes(
-        np.exp(knots),
-        np.array(factors),
-        np.array(tilts),
-        np.array(reaches),
-        bool(differ),
-    )
-
-
-def _tilt(z: np.ndarray, roughness: np.ndarray, patches: np.ndarray) -> float:
-    """The slope of log z on the roughness, shrunk if the patches disagree about it.
-
-    Leave-one-out learns how rough a place is between neighbours. Across a gap, rough
-    and smooth places differ less than that.
-    """
-    centred = roughness - roughness.mean()
-    if not (size := centred @ centred) > 0 or not z.any():
-        return 0.0
-    logs = np.log(z + 0.3 * z.mean())
-    logs = (logs - logs.mean()) / np.mean(z / (z + 0.3 * z.mean()))
-    slope = centred @ logs / size
-    by_patch = np.bincount(patches, centred * (logs - slope * centred)) / size
-    return float(slope * _LIKELY_TILT**2 / (_LIKELY_TILT**2 + by_patch @ by_patch))
-
-
-def _around(trials: hiding.Trials, log_distance: float, needed: float) -> hiding.Trials:
-    """The trials at about this distance, in a window that is wide enough."""
-    apart = np.abs(np.log(trials.distance) - log_distance)
-    for width in 0.4 * 1.3 ** np.arange(12):
-        near = trials.take(apart <= width)
-        if len(near.z) >= needed and len(np.unique(near.patch)) >= _PATCHES:
-            return near
-    return trials
