@@ -11,13 +11,17 @@ from loosjax.fields import ROWS, Logs, Varied
 from loosjax.inference.learning.descent import descend
 from loosjax.inference.learning.evidence import Evidence
 from loosjax.inference.learning.lesson import Lesson
-from loosjax.inference.learning.smoothing import Quadratic, Smooth
+from loosjax.inference.learning.smoothing import Hessian, Quadratic, Smooth
 from loosjax.models import Model
 
-_SETTLED = 3e-4
+_SETTLED = 1e-4
 """A step that gains less than this for each value ends a fit."""
 _LONGEST = 1.5
 _NUDGE = 1e-3
+_NOISE = 4
+"""The noise's number, after those of the rows of `Logs`."""
+_SHARED = 0.95
+"""Uneven changes tell two surfaces apart a little better than even ones do."""
 
 
 class State(NamedTuple):
@@ -29,8 +33,8 @@ class State(NamedTuple):
     """The others are constants, which stand in for the field's own parameters."""
 
     def vector(self) -> np.ndarray:
-        """All of the weights, and then the noise."""
-        weights = [smooth.weights.ravel() for smooth in self.smooths.values()]
+        """The weights of one part of a surface after another, and then the noise."""
+        weights = [smooth.weights.T.ravel() for smooth in self.smooths.values()]
         return np.concatenate([*weights, [self.noise]])
 
     def at(self, x: np.ndarray) -> "State":
@@ -38,7 +42,7 @@ class State(NamedTuple):
         ends = np.cumsum([smooth.weights.size for smooth in self.smooths.values()])
         parts = zip(self.smooths.items(), np.split(x, ends), strict=False)
         smooths = {
-            name: smooth._replace(weights=part.reshape(smooth.weights.shape))
+            name: smooth._replace(weights=part.reshape(-1, smooth.hats.size).T)
             for (name, smooth), part in parts
         }
         return self._replace(smooths=smooths, noise=float(x[-1]))
@@ -63,8 +67,8 @@ class Fitter:
         reach = abs(varied.linearise(0 * base)[0])
         shares = reach @ sp.diags_array(1 / reach.sum(axis=0))
         self._to_nodes = shares @ lesson.projector.T
-        self._information: dict[str, Float[np.ndarray, " sites"]] = {}
-        """What one value at each site says about each surface, and about the noise."""
+        self._information: dict[tuple[int, int], Float[np.ndarray, " sites"]] = {}
+        """What one value at each site says about each pair of rows of `Logs`."""
 
     def logs(self, state: State) -> Logs:
         """The whole change to the surfaces."""
@@ -89,11 +93,22 @@ class Fitter:
     def quadratic(self, name: str, evidence: Evidence, slope: Slope) -> Quadratic:
         """The loss as a function of one surface, near where it has this slope."""
         gradient = slope.by_node[ROWS[name]].T
-        return Quadratic(gradient, self.information(name, evidence), evidence.count)
+        own = [self._at_nodes(row, row, evidence) for row in ROWS[name]]
+        return Quadratic(gradient, np.mean(own, axis=0), evidence.count)
 
-    def information(self, name: str, evidence: Evidence) -> Float[np.ndarray, " nodes"]:
-        """The loss's curvature in a surface, as it was last measured."""
-        return self._to_nodes @ (self._information[name] * evidence.counts)
+    def hessian(self, smooths: dict[str, Smooth], evidence: Evidence) -> Hessian:
+        """That in these surfaces' weights, from the curvatures last measured."""
+        parts = [(row, smooth) for k, smooth in smooths.items() for row in ROWS[k]]
+
+        def block(a: tuple[int, Smooth], b: tuple[int, Smooth]) -> sp.sparray:
+            between = sp.diags_array(self._at_nodes(a[0], b[0], evidence))
+            return a[1].hats.at_nodes.T @ (between @ b[1].hats.at_nodes)
+
+        information = sp.block_array([[block(a, b) for b in parts] for a in parts])
+        return Hessian([smooth for _, smooth in parts], sp.coo_array(information))
+
+    def _at_nodes(self, a: int, b: int, evidence: Evidence) -> np.ndarray:
+        return self._to_nodes @ (self._information[a, b] * evidence.counts)
 
     def measure(self, state: State, evidence: Evidence, names: set[str]) -> None:
         """Find the Gauss–Newton curvatures, for changes that are even around a site."""
@@ -106,29 +121,30 @@ class Fitter:
 
         error, sd = errors(logs, state.noise)
 
-        def curvature(logs: Logs, noise: float) -> np.ndarray:
+        def changes(logs: Logs, noise: float) -> np.ndarray:
             other_error, other_sd = errors(logs, noise)
-            squares = ((other_error - error) / sd) ** 2
-            squares = squares + evidence.loss.curvature * np.log(other_sd / sd) ** 2
-            means = np.vecdot(squares, evidence.seen) / counts.clip(1) / _NUDGE**2
-            return np.where(counts > 0, means, means[counts > 0].mean())
+            in_sd = evidence.loss.curvature**0.5 * np.log(other_sd / sd)
+            both = [
+                part * evidence.seen for part in ((other_error - error) / sd, in_sd)
+            ]
+            return np.hstack(both) / _NUDGE
 
         nudges = _NUDGE * np.eye(4)[:, :, None]
-        for name in names:
-            parts = [curvature(logs + nudges[k], state.noise) for k in ROWS[name]]
-            self._information[name] = np.mean(parts, axis=0)
-        self._information["noise"] = np.zeros(len(counts))
+        rows = (row for name in names for row in ROWS[name])
+        found = {row: changes(logs + nudges[row], state.noise) for row in rows}
+        self._information[_NOISE, _NOISE] = np.zeros(len(counts))
         if self._lesson.has_noise:
-            self._information["noise"] = curvature(logs, state.noise + _NUDGE)
+            found[_NOISE] = changes(logs, state.noise + _NUDGE)
+        for a, b in itertools.product(found, found):
+            means = np.vecdot(found[a], found[b]) / counts.clip(1)
+            means = np.where(counts > 0, means, means[counts > 0].mean())
+            self._information[a, b] = means if a == b else _SHARED * means
 
     def fit(self, state: State, evidence: Evidence, steps: int) -> State:
         """Lower the penalised loss of this evidence, in at most so many steps."""
         priors = {name: smooth.prior() for name, smooth in state.smooths.items()}
-        solvers = {
-            name: smooth.solver(smooth.information(self.information(name, evidence)))
-            for name, smooth in state.smooths.items()
-        }
-        of_noise = 1 + self._information["noise"] @ evidence.counts
+        solve = self.hessian(state.smooths, evidence).solver()
+        of_noise = 1 + self._information[_NOISE, _NOISE] @ evidence.counts
 
         def penalised(x: np.ndarray) -> tuple[float, np.ndarray]:
             here = state.at(x)
@@ -138,14 +154,12 @@ class Fitter:
                 pull = priors[name] @ smooth.weights
                 loss += float(np.vdot(pull, smooth.weights)) / 2
                 pull += smooth.hats.at_nodes.T @ by_node[ROWS[name]].T
-                gradient.append(pull.ravel())
+                gradient.append(pull.T.ravel())
             gradient.append([by_noise + here.noise])
             return loss + here.noise**2 / 2, np.concatenate(gradient)
 
         def precondition(gradient: np.ndarray) -> np.ndarray:
-            smooths, by_noise, _ = state.at(gradient)
-            moves = [solvers[name](s.weights).ravel() for name, s in smooths.items()]
-            return np.concatenate([*moves, [by_noise / of_noise]])
+            return np.append(solve(gradient[:-1]), gradient[-1] / of_noise)
 
         path = descend(penalised, state.vector(), precondition, _LONGEST)
         last = next(path)

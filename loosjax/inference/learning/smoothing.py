@@ -75,28 +75,45 @@ class Smooth(NamedTuple):
         ridge = sp.diags_array(_RIDGE * self.hats.shares)
         return sp.csr_array(self.penalty * self.hats.roughness + ridge)
 
-    def information(self, at_nodes: np.ndarray) -> sp.csr_array:
-        """The data's share of the Hessian in the weights."""
-        A = self.hats.at_nodes
-        return sp.csr_array(A.T @ (sp.diags_array(at_nodes) @ A))
 
-    def solver(self, information: sp.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that applies the inverse of the penalised Hessian."""
-        return definite_solver(information + self.prior())
+class Hessian(NamedTuple):
+    """That of the penalised loss, in the weights of some parts of surfaces together.
 
-    def uncertainty(self, at_nodes: np.ndarray) -> tuple[float, np.ndarray]:
-        """Each part's effective number of weights, and its variance at the nodes."""
-        information = self.information(at_nodes).tocoo()
-        prior = self.prior().tocoo()
-        projector = Projector.of_scipy(self.hats.at_nodes)
-        given = [(M.row, M.col) for M in (information, prior)]
-        wanted = [given[0], projector.pairs()]
-        factoriser, slots = plan(self.hats.size, given, self.hats.knots, wanted)
+    A larger spread and a weaker stretch look much alike, so no surface stands alone.
+    """
+
+    parts: list[Smooth]
+    information: sp.coo_array
+    """The data's share of it."""
+
+    def solver(self) -> Callable[[np.ndarray], np.ndarray]:
+        """A function that applies its inverse."""
+        return definite_solver(self.information + self._prior())
+
+    def uncertainty(self) -> tuple[float, list[np.ndarray]]:
+        """The effective number of weights, and each part's variance at the nodes."""
+        prior = self._prior()
+        starts = np.cumsum([0, *(part.hats.size for part in self.parts)])
+        projectors = [Projector.of_scipy(part.hats.at_nodes) for part in self.parts]
+        projectors = [
+            Projector(nodes + start, weights)
+            for (nodes, weights), start in zip(projectors, starts[:-1], strict=True)
+        ]
+        given = [(M.row, M.col) for M in (self.information, prior)]
+        wanted = [given[0], *(projector.pairs() for projector in projectors)]
+        knots = np.vstack([part.hats.knots for part in self.parts])
+        factoriser, slots = plan(len(knots), given, knots, wanted)
         with using_numpy():
-            factor = factoriser.factorise(information.data, prior.data)
+            factor = factoriser.factorise(self.information.data, prior.data)
             inverse = np.asarray(factor.selected_inverse())
-        effective = float(inverse[slots[0]] @ information.data)
-        return effective, np.asarray(projector.quadratic(inverse[slots[1]]))
+        variances = [
+            np.asarray(projector.quadratic(inverse[own]))
+            for projector, own in zip(projectors, slots[1:], strict=True)
+        ]
+        return float(inverse[slots[0]] @ self.information.data), variances
+
+    def _prior(self) -> sp.coo_array:
+        return sp.coo_array(sp.block_diag([part.prior() for part in self.parts]))
 
 
 class _Trial(NamedTuple):
@@ -149,12 +166,12 @@ def _best_penalty(
 ) -> _Trial:
     """Walk from this penalty for as long as the gain rises."""
     A = start.hats.at_nodes
-    information = start.information(train.information)
+    information = A.T @ (sp.diags_array(train.information) @ A)
     right = A.T @ working
 
     def trial(penalty: float) -> _Trial:
         smooth = start._replace(penalty=penalty)
-        change = A @ smooth.solver(information)(right) - values
+        change = A @ definite_solver(information + smooth.prior())(right) - values
         return _Trial(held_out.gain(change), smooth, change)
 
     if not start.level:

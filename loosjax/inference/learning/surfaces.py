@@ -169,18 +169,20 @@ class _Learner:
         points = self._field.host_domain().coordinates()
         count = np.clip(len(points) // _BLOCK, min(8, len(points)), _BLOCK)
         blocks = bisect(points, int(count))
-        weights, effective = record.weights, record.effective or 0.0
+        smooths = {name: state.smooths[name] for name in state.learned}
+        effective, variances = fitter.hessian(smooths, parts.whole).uncertainty()
         errors = dict(record.errors)
-        for name in state.learned:
-            smooth = state.smooths[name]
-            each, variance = smooth.uncertainty(fitter.information(name, parts.whole))
-            weights += smooth.weights.size
-            effective += each * len(ROWS[name])
+        for name in smooths:
+            variance = np.mean([variances.pop(0) for _ in ROWS[name]], axis=0)
             variance *= _excess(
                 [fitter.quadratic(name, *side) for side in sides], blocks
             )
             errors[name] = np.sqrt(errors.get(name, 0.0) ** 2 + variance)
-        return record._replace(weights=weights, effective=effective, errors=errors)
+        return record._replace(
+            weights=record.weights + sum(s.weights.size for s in smooths.values()),
+            effective=(record.effective or 0.0) + effective,
+            errors=errors,
+        )
 
     def _flat(self, name: str) -> Smooth:
         return Smooth.flat(self._ladder, len(ROWS[name]))
