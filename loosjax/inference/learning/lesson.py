@@ -99,12 +99,12 @@ class Lesson:
             fewest = min(_FEWEST_SCORED * len(chosen) / len(y), self._scored.sum() / 4)
             self.is_starved = bool(whole.sum() < fewest)
             self._scored = self._scored if self.is_filled else whole
-        self._is_gridded = model.term.at_nodes or model.term.grid() is not None
+        self.is_gridded = model.term.at_nodes or model.term.grid() is not None
         self.is_surrounded = self.sites
-        if self._is_gridded:
+        if self.is_gridded:
             ever = np.where(np.isnan(self.y).all(axis=0), np.nan, 0.0)
             self.is_surrounded = _has_neighbours(ever[None], pattern)[0]
-        self._hold_out(self._is_gridded and len(self.y) >= _FEWEST_REPLICATES)
+        self._hold_out(self.is_gridded and len(self.y) >= _FEWEST_REPLICATES)
         self._least_noise = 0.0
         if not model.term.at_nodes:
             sd = self.model.with_replicates(np.arange(1)).loo(self.y[:1])[1]
@@ -130,7 +130,7 @@ class Lesson:
     @property
     def sure(self) -> float:
         """The z beyond which a gain is no chance. On a grid, near errors are alike."""
-        return 4.5 if self._is_gridded else 3.5
+        return 4.5 if self.is_gridded else 3.5
 
     @property
     def sites(self) -> Bool[np.ndarray, " sites"]:
@@ -215,12 +215,12 @@ class Lesson:
             return train, held_out
         points = self.model.term.points()
         points = sites[:, None] * 1.0 if points is None else np.asarray(points)[sites]
-        size = _TILE if self._is_gridded else _TILE_OF_STATIONS
+        size = _TILE if self.is_gridded else _TILE_OF_STATIONS
         tiles = max(len(sites) // size, _FEWEST_TILES)
         # Consecutive tiles lie together, so every third gives an even spread.
         is_out = bisect(points, tiles) % 3 == 1
         train[sites] = ~is_out
-        if self._is_gridded and len(sites) >= _TILE * _FEWEST_TILES / 2:
+        if self.is_gridded and len(sites) >= _TILE * _FEWEST_TILES / 2:
             # The errors of neighbours are alike, so a tile's edge is left out of both.
             is_out = (
                 is_out[nearest(points, points, range(1, 6))[1]].all(axis=1) & is_out

@@ -66,6 +66,13 @@ class Smooth(NamedTuple):
         """Zero everywhere."""
         return Smooth(0, ladder.hats(0), 0.0, np.zeros((1, parts)))
 
+    def on(self, ladder: Ladder, level: int) -> "Smooth":
+        """Nearly the same surface, with the same penalty, on another basis."""
+        hats = ladder.hats(level)
+        return Smooth(
+            level, hats, self.penalty, self.hats.at(hats.knots) @ self.weights
+        )
+
     def values(self) -> Float[np.ndarray, "nodes parts"]:
         """The surface at the field's nodes."""
         return self.hats.at_nodes @ self.weights
@@ -138,8 +145,7 @@ def choose(
     margin = _WORTH_MORE * held_out.scored
     best = last = None
     for level in range(max(now.level - 1, 0), len(ladder)):
-        hats = ladder.hats(level)
-        start = Smooth(level, hats, 0.0, now.hats.at(hats.knots) @ now.weights)
+        start = now.on(ladder, level)
         penalty = now.penalty if last is None else last.smooth.penalty
         last = _best_penalty(start, penalty, working, values, train, held_out)
         # A finer basis must win by more than chance.
@@ -147,7 +153,9 @@ def choose(
             last.change - best.change
         ):
             best = last
-        elif level > best.smooth.level + 1 and (best.smooth.level or hats.size > 2000):
+        elif level > best.smooth.level + 1 and (
+            best.smooth.level or start.hats.size > 2000
+        ):
             break
     assert best is not None
     if sure is None:

@@ -15,7 +15,7 @@ from loosjax.inference.learning.hats import Ladder
 from loosjax.inference.learning.lesson import Lesson, Parts
 from loosjax.inference.learning.record import Learning
 from loosjax.inference.learning.smoothing import Quadratic, Smooth, choose
-from loosjax.sparse import bisect
+from loosjax.sparse import bisect, definite_solver
 
 Report = Callable[[int, float], None]
 """Told each round's number, and the gain so far for each held-out value."""
@@ -62,8 +62,11 @@ def learn_surfaces(
     free = np.ones(field.size, dtype=bool)
     if has_holes := lesson.by_replicates and not lesson.is_surrounded.all():
         broad = _Learner(lesson.by_tiles(), varied, broad, free).run(report)
+        broad = broad._replace(logs=_spanning(broad.logs, lesson))
         free = lesson.is_surrounded
     logs, _, record = _Learner(lesson, varied, broad, free).run(report)
+    if not has_holes:
+        logs = _spanning(logs, lesson)
     # The factors get a geometric mean of 1, so that the parameters are typical values.
     centre = np.zeros((4, 1))
     weights = lesson.projector.T @ lesson.sites
@@ -73,6 +76,21 @@ def learn_surfaces(
             broad=varied.surfaces(broad.logs - centre, record.errors)
         )
     return varied.field(logs - centre, record.errors), record
+
+
+def _spanning(logs: Logs, lesson: Lesson) -> Logs:
+    """The surfaces, drawn harmonically across a grid's holes from their surroundings.
+
+    No value is scored in or beside a hole, so nothing there holds a surface back.
+    """
+    inside = ~lesson.is_surrounded
+    if not lesson.is_gridded or inside.all() or not inside.any():
+        return logs
+    G = cast(Matern, lesson.model.term.field).host_domain().host_stiffness()[inside]
+    found = logs.copy()
+    pull = G[:, ~inside] @ logs[:, ~inside].T
+    found[:, inside] = -definite_solver(G[:, inside])(pull).T
+    return found
 
 
 class _Learner:
@@ -118,6 +136,8 @@ class _Learner:
         if total < _WORTH:
             return self._before
         gain = lesson.gain(fitter.model(state), parts.held_out)
+        if lesson.by_replicates or lesson.is_surrounded.all() or not lesson.is_gridded:
+            state = self._finer(state)
         state = fitter.fit(state, parts.whole, 3 * _STEPS)
         record = self._before.record._replace(
             by_replicates=lesson.by_replicates, gain=gain
@@ -161,6 +181,20 @@ class _Learner:
             if state.learned or gain > -_WORTH:
                 break
         return state, 0.0
+
+    def _finer(self, state: State) -> State:
+        """One level up, so that the penalty does the smoothing, and not the basis.
+
+        The standard errors allow for what the penalty hides, but not for what a basis
+        cannot hold.
+        """
+        smooths = {
+            name: smooth.on(
+                self._ladder, smooth.level + (0 < smooth.level < len(self._ladder) - 1)
+            )
+            for name, smooth in state.smooths.items()
+        }
+        return state._replace(smooths=smooths)
 
     def _sized(self, record: Learning, state: State, parts: Parts) -> Learning:
         """The record, with the numbers of weights and the surfaces' standard errors."""
