@@ -11,7 +11,7 @@ from loosjax.fields.matern import Matern
 from loosjax.fields.maths.anisotropy import Anisotropy
 from loosjax.fields.maths.bessel import host_correlation
 from loosjax.fields.maths.roots import Root
-from loosjax.fields.maths.surfaces import ROWS, Logs, check_learn
+from loosjax.fields.maths.surfaces import ROWS, Logs, check_learn, spanning
 from loosjax.fields.maths.variograms import two_range_variogram
 from loosjax.fields.point_matern import PointMatern
 from loosjax.fields.separable import AR1, Replicated
@@ -28,7 +28,12 @@ from loosjax.fields.terms.term import (
     split,
 )
 from loosjax.fields.two_ranges import OneRange, TwoRangeMatern, with_two_ranges
-from loosjax.fields.varied import Varied, with_surfaces, with_surfaces_to_learn
+from loosjax.fields.varied import (
+    Varied,
+    blind_to,
+    with_surfaces,
+    with_surfaces_to_learn,
+)
 from loosjax.fields.weighted import Weighted
 
 __all__ = [
@@ -39,6 +44,8 @@ __all__ = [
     "Weighted",
     "Weights",
     "check_learn",
+    "blind_to",
+    "spanning",
     "AR1",
     "CAR",
     "Anisotropy",

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from loosjax.fields.matern import Matern, isotropic_weights, local_of
 from loosjax.fields.maths.anisotropy import Anisotropy
 from loosjax.fields.maths.energy import Energy
-from loosjax.fields.maths.surfaces import Logs, surfaces_of
+from loosjax.fields.maths.surfaces import Logs, spanning, surfaces_of
 from loosjax.sparse import Pattern
 
 
@@ -60,6 +60,14 @@ def with_surfaces(field: Matern, surfaces: Mapping[str, np.ndarray]) -> Matern:
     if "direction" in surfaces:
         arguments |= {"anisotropic": False, "ratio": None, "angle": None}
     return type(field)(**arguments)
+
+
+def blind_to(field: Matern, hidden: np.ndarray) -> Matern:
+    """The field with the surfaces that it would have, had these nodes no data."""
+    local = local_of(field)
+    around = np.asarray(field.links() @ hidden) > 0
+    logs = spanning(local.logs(field.size), field.host_domain(), around)
+    return with_surfaces(field, surfaces_of(logs, local.surfaces))
 
 
 def with_surfaces_to_learn(field: object) -> list[Matern]:

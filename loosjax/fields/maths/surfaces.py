@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loosjax.backend import Float, as_floats
+from loosjax.backend import Bool, Float, as_floats
 from loosjax.domains import Barrier, Domain
 from loosjax.errors import InputError, unknown
+from loosjax.sparse import definite_solver
 
 ROWS = {"spread": [0], "range": [1], "direction": [2, 3]}
 """Where each surface lies among the four rows of `Logs`."""
@@ -51,6 +52,17 @@ def surfaces_of(logs: Logs, names: Iterable[str]) -> dict[str, np.ndarray]:
         name: logs[2:].T.copy() if name == "direction" else np.exp(logs[ROWS[name][0]])
         for name in names
     }
+
+
+def spanning(logs: Logs, domain: Domain, inside: Bool[np.ndarray, " nodes"]) -> Logs:
+    """The surfaces, drawn harmonically across the nodes `inside` from the others."""
+    if inside.all() or not inside.any():
+        return logs
+    G = domain.host_stiffness()[inside]
+    found = logs.copy()
+    pull = G[:, ~inside] @ logs[:, ~inside].T
+    found[:, inside] = -definite_solver(G[:, inside])(pull).T
+    return found
 
 
 def check_learn(learn: object) -> tuple[str, ...]:

@@ -23,5 +23,5 @@ class Learning(NamedTuple):
     errors: Mapping[str, np.ndarray] = MappingProxyType({})
     """For each learned surface, the standard error of its logarithm at the nodes."""
     broad: Mapping[str, np.ndarray] = MappingProxyType({})
-    """If some places have no data at all: the surfaces without their fine detail, which
-    is how they are at those places."""
+    """If some of a grid's nodes have no data at all: the surfaces without the detail
+    that replicates added, which is how they are at such nodes."""

@@ -9,13 +9,13 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from loosjax.fields import ROWS, Logs, Matern, Varied
+from loosjax.fields import ROWS, Logs, Matern, Varied, spanning
 from loosjax.inference.learning.fitter import Fitter, State
 from loosjax.inference.learning.hats import Ladder
 from loosjax.inference.learning.lesson import Lesson, Parts
 from loosjax.inference.learning.record import Learning
 from loosjax.inference.learning.smoothing import Quadratic, Smooth, choose
-from loosjax.sparse import bisect, definite_solver
+from loosjax.sparse import bisect
 
 Report = Callable[[int, float], None]
 """Told each round's number, and the gain so far for each held-out value."""
@@ -71,26 +71,18 @@ def learn_surfaces(
     centre = np.zeros((4, 1))
     weights = lesson.projector.T @ lesson.sites
     centre[:2, 0] = np.average(logs[:2], axis=1, weights=weights)
-    if has_holes and record.gain is not None:
-        record = record._replace(
-            broad=varied.surfaces(broad.logs - centre, record.errors)
-        )
+    if lesson.is_gridded and record.gain and not lesson.is_surrounded.all():
+        plain = (broad.logs if has_holes else logs) - centre
+        record = record._replace(broad=varied.surfaces(plain, record.errors))
     return varied.field(logs - centre, record.errors), record
 
 
 def _spanning(logs: Logs, lesson: Lesson) -> Logs:
-    """The surfaces, drawn harmonically across a grid's holes from their surroundings.
-
-    No value is scored in or beside a hole, so nothing there holds a surface back.
-    """
-    inside = ~lesson.is_surrounded
-    if not lesson.is_gridded or inside.all() or not inside.any():
+    """No value is scored in or beside a hole, so nothing there holds a surface back."""
+    if not lesson.is_gridded:
         return logs
-    G = cast(Matern, lesson.model.term.field).host_domain().host_stiffness()[inside]
-    found = logs.copy()
-    pull = G[:, ~inside] @ logs[:, ~inside].T
-    found[:, inside] = -definite_solver(G[:, inside])(pull).T
-    return found
+    domain = cast(Matern, lesson.model.term.field).host_domain()
+    return spanning(logs, domain, ~lesson.is_surrounded)
 
 
 class _Learner:

@@ -18,8 +18,9 @@ from loosjax.building.problem import Problem
 from loosjax.data.remarks import option
 from loosjax.domains import nearest
 from loosjax.errors import Advice, InputError
-from loosjax.fields import MarkovTerm, Matern, with_surfaces
+from loosjax.fields import MarkovTerm, Matern, blind_to, with_surfaces
 from loosjax.inference import Maps
+from loosjax.models import Model
 from loosjax.results.prediction import hiding
 from loosjax.results.prediction.sizes import Sizes, misses, sizes_of, values_needed
 from loosjax.results.view import View
@@ -50,7 +51,9 @@ class Wanted(NamedTuple):
 class Calibration:
     """The trials of one fit, each made when it is first needed."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_blind: bool = False) -> None:
+        """One that `is_blind` is for places where learned surfaces saw no data."""
+        self._is_blind = is_blind
         self.view = View(problem)
         self._is_noisy = not problem.model.term.at_nodes
 
@@ -229,14 +232,14 @@ class Calibration:
 
     @functools.cached_property
     def _roughness(self) -> np.ndarray:
-        """The logarithm of a learned spread at the sites. Zero if there is none."""
+        """The logarithm of a learned spread at the sites. Zero if it is unknown."""
         term = self.view.model.term
         spread = (
             term.field.surfaces.get("spread")
             if isinstance(term.field, Matern)
             else None
         )
-        if spread is None or not isinstance(term, MarkovTerm):
+        if spread is None or self._is_blind or not isinstance(term, MarkovTerm):
             return np.zeros(self.view.model.size)
         logs = term.projector().scipy(len(spread)) @ np.log(spread)
         return logs - logs[self._observed.any(axis=0)].mean()
@@ -247,7 +250,8 @@ class Calibration:
         assert problem.learning is not None
         field = with_surfaces(model.field, problem.learning.broad)
         return Calibration(
-            dataclasses.replace(problem, model=model.with_field(field), y=self.view.y)
+            dataclasses.replace(problem, model=model.with_field(field), y=self.view.y),
+            is_blind=True,
         )
 
     @functools.cached_property
@@ -277,4 +281,10 @@ class Calibration:
     @functools.cached_property
     def _trials(self) -> hiding.Trials:
         assert self._maps is not None
-        return hiding.hide_and_predict(self.view.model, self.view.y, self._maps)
+        model = self.view.model
+
+        def without(hidden: np.ndarray) -> Model:
+            return model.with_field(blind_to(model.field, hidden))
+
+        blinded = without if self._is_blind else None
+        return hiding.hide_and_predict(model, self.view.y, self._maps, blinded)

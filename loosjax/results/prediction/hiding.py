@@ -1,5 +1,6 @@
 """Trial predictions of observed values, hidden as the unobserved ones are."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,8 +68,16 @@ def neighbour_distance(
     return float(np.quantile(apart, 0.9)) if apart else np.inf
 
 
-def hide_and_predict(model: Model, y: np.ndarray, maps: Maps) -> Trials:
-    """Hide values under moved copies of a lattice's gaps, or else under discs."""
+def hide_and_predict(
+    model: Model,
+    y: np.ndarray,
+    maps: Maps,
+    without: Callable[[np.ndarray], Model] | None = None,
+) -> Trials:
+    """Hide values under moved copies of a lattice's gaps, or else under discs.
+
+    `without(hidden)` is the model as it would be without those sites, if that matters.
+    """
     assert maps.points is not None
     rng = np.random.default_rng(0)
     observed = ~np.isnan(y)
@@ -91,7 +100,11 @@ def hide_and_predict(model: Model, y: np.ndarray, maps: Maps) -> Trials:
         patch = hidden * (patch + number * (maps.size + 1))
         found.append(_Round(rng.permutation(groups[k])[:most], patch, distance))
 
-    z = np.abs(_errors(model, y, found, rng))
+    if without is None:
+        z = np.abs(_errors(model, y, found, rng))
+    else:
+        each = [_errors(without(one.patch > 0), y, [one], rng) for one in found]
+        z = np.abs(np.vstack(each))
     which = np.repeat(np.arange(rounds), [len(one.replicates) for one in found])
     patch = np.array([one.patch for one in found])[which]
     distance = np.array([one.distance for one in found])[which]
