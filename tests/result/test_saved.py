@@ -101,7 +101,7 @@ def test_parts_that_a_later_release_may_add_are_ignored(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda saved: saved.update(version=3), "format version 3.*Upgrade"),
+        (lambda saved: saved.update(version=4), "format version 4.*Upgrade"),
         (lambda saved: saved.update(format="other"), "not a saved fit"),
         (lambda saved: saved.pop("y"), "damaged.*lacks 'y'"),
         (lambda saved: saved.update(y={"array": 1}), "damaged"),

@@ -10,6 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from loosjax.fields import ROWS, Logs, Matern, Varied, spanning
+from loosjax.inference.learning.evidence import Evidence
 from loosjax.inference.learning.fitter import Fitter, State
 from loosjax.inference.learning.hats import Ladder
 from loosjax.inference.learning.lesson import Lesson, Parts
@@ -27,6 +28,8 @@ _WORTH = 2e-3
 """A round that gains less than this for each held-out value is the last."""
 _CAUTION = 8.0
 """A factor on the penalties, for when the first round overshoots."""
+_BOUND = 2.0
+"""A basis does the smoothing if the data weighs this many times the penalty."""
 _BLOCK = 256
 _LONGEST = 0.25
 """The longest range to start from, in diameters."""
@@ -129,7 +132,7 @@ class _Learner:
             return self._before
         gain = lesson.gain(fitter.model(state), parts.held_out)
         if lesson.by_replicates or lesson.is_surrounded.all() or not lesson.is_gridded:
-            state = self._finer(state)
+            state = self._finer(state, parts.whole)
         state = fitter.fit(state, parts.whole, 3 * _STEPS)
         record = self._before.record._replace(
             by_replicates=lesson.by_replicates, gain=gain
@@ -174,18 +177,19 @@ class _Learner:
                 break
         return state, 0.0
 
-    def _finer(self, state: State) -> State:
-        """One level up, so that the penalty does the smoothing, and not the basis.
+    def _finer(self, state: State, evidence: Evidence) -> State:
+        """One level up for each surface that its basis smooths, and not its penalty.
 
-        The standard errors allow for what the penalty hides, but not for what a basis
+        The standard errors allow for what a penalty hides, but not for what a basis
         cannot hold.
         """
-        smooths = {
-            name: smooth.on(
-                self._ladder, smooth.level + (0 < smooth.level < len(self._ladder) - 1)
-            )
-            for name, smooth in state.smooths.items()
-        }
+        smooths = dict(state.smooths)
+        for name, smooth in state.smooths.items():
+            hessian = self._fitter.hessian({name: smooth}, evidence)
+            of_data = hessian.information.trace() / len(ROWS[name])
+            is_bound = of_data > _BOUND * smooth.prior().trace()
+            if is_bound and 0 < smooth.level < len(self._ladder) - 1:
+                smooths[name] = smooth.on(self._ladder, smooth.level + 1)
         return state._replace(smooths=smooths)
 
     def _sized(self, record: Learning, state: State, parts: Parts) -> Learning:
