@@ -131,7 +131,8 @@ class _Learner:
         if total < _WORTH:
             return self._before
         gain = lesson.gain(fitter.model(state), parts.held_out)
-        if lesson.by_replicates or lesson.is_surrounded.all() or not lesson.is_gridded:
+        # Among stations, or beside holes, a finer basis would only add noise.
+        if lesson.by_replicates or (lesson.is_gridded and lesson.is_surrounded.all()):
             state = self._finer(state, parts.whole)
         state = fitter.fit(state, parts.whole, 3 * _STEPS)
         record = self._before.record._replace(
