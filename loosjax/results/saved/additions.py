@@ -31,7 +31,8 @@ def learning_from_json(
         name: kinds.array(part, "f", (field.size,), "the surfaces' errors")
         for name, part in value(saved["errors"]).items()
     }
-    gain = saved["gain"]
+    if (gain := saved["gain"]) is not None:
+        gain = Gain(*(kinds.number(gain[name], "a gain") for name in Gain._fields))
     kinds.require(
         asked
         and errors.keys() <= set(asked) & field.surfaces.keys()
@@ -47,7 +48,7 @@ def learning_from_json(
     return Learning(
         asked,
         ("tiles", "replicates").index(saved["held_out"]) == 1,
-        gain and Gain(*(kinds.number(gain[name], "a gain") for name in Gain._fields)),
+        gain,
         kinds.of_kind(int, saved["weights"], "the number of weights"),
         kinds.optional(float, saved["effective_weights"], "the effective weights"),
         errors,
