@@ -17,7 +17,7 @@ from loosjax.data.observations import Observations
 from loosjax.data.origin import nodes
 from loosjax.data.reading import read_outline
 from loosjax.data.remarks import counted, option
-from loosjax.domains import Graph, extent, nearest, segments_of
+from loosjax.domains import Graph, extent, in_pieces, nearest, segments_of
 from loosjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -121,12 +121,8 @@ def _unfolded(found: Observations, segments: np.ndarray) -> np.ndarray:
     """Segments on the lattice of a curved grid, on which they bend."""
     assert found.points is not None
     step = np.ptp(found.points, axis=0).max() / len(found.points) ** 0.5
-    start, along = segments[:, 0], segments[:, 1] - segments[:, 0]
-    counts = np.ceil(np.linalg.norm(along, axis=1) / step).clip(1, 10_000).astype(int)
-    own = np.repeat(np.arange(len(counts)), counts)
-    first = np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
-    shares = (first[:, None] + [0, 1]) / counts[own, None]
-    ends = start[own, None] + shares[:, :, None] * along[own, None]
+    lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+    _, ends = in_pieces(segments, np.ceil(lengths / step).clip(1, 10_000))
     ends = ends[nearest(found.points, ends.mean(axis=1), [1])[0][:, 0] < 3 * step]
     if not len(ends):
         return ends

@@ -1,7 +1,7 @@
 """Where a field lives: lattices, meshes and graphs, built once on the host."""
 
 from loosjax.domains.adjacency.identifiers import join, positions
-from loosjax.domains.barriers import Barrier, segments_of
+from loosjax.domains.barriers import Barrier, in_pieces, segments_of
 from loosjax.domains.domain import (
     Domain,
     as_points,
@@ -34,6 +34,7 @@ __all__ = [
     "axis_stiffnesses",
     "diameter_of",
     "extent",
+    "in_pieces",
     "join",
     "nearest",
     "positions",

@@ -7,7 +7,7 @@ import numpy as np
 
 from loosjax.backend import Bool, Float, Int, as_floats
 from loosjax.domains.domain import Domain, as_points
-from loosjax.domains.meshing.polygons import cross
+from loosjax.domains.meshing.polygons import cross, ranges
 from loosjax.domains.near import kd_tree, within
 from loosjax.domains.sphere import SphereDomain
 from loosjax.errors import InputError
@@ -61,7 +61,7 @@ class Barrier(NamedTuple):
             turns = np.array([[0, -360], [0, 0], [0, 360]])
             segments = np.vstack([segments + turn for turn in turns])
         origin, along = segments[:, 0], segments[:, 1] - segments[:, 0]
-        own, met = _candidates(start, path, origin, along, self.step)
+        own, met = _candidates(start, path, segments, self.step)
         offset = origin[met] - start[own]
         with np.errstate(all="ignore"):  # parallel lines do not cross
             area = cross(path[own], along[met])
@@ -91,6 +91,16 @@ def segments_of(given: Any, swap: bool = False) -> Float[np.ndarray, "segments 2
     if not np.isfinite(found).all():
         raise InputError("The barrier has NaN or infinite coordinates. Remove them.")
     return found[(found[:, 0] != found[:, 1]).any(axis=1)]
+
+
+def in_pieces(
+    segments: Float[np.ndarray, "segments 2 2"], counts: Float[np.ndarray, " segments"]
+) -> tuple[Int[np.ndarray, " pieces"], Float[np.ndarray, "pieces 2 2"]]:
+    """Each segment cut into so many equal ones, after the segment that each is from."""
+    own, place = ranges(np.zeros(len(counts)), counts)
+    shares = (place[:, None] + [0, 1]) / counts[own, None]
+    start, end = segments[own, :1], segments[own, 1:]
+    return own, start + shares[:, :, None] * (end - start)
 
 
 def _segments(given: Any, swap: bool) -> Iterator[np.ndarray]:
@@ -140,17 +150,14 @@ def _sides(line: np.ndarray) -> Float[np.ndarray, "segments 2 2"]:
 def _candidates(
     start: np.ndarray,
     path: np.ndarray,
-    origin: np.ndarray,
-    along: np.ndarray,
+    segments: np.ndarray,
     step: float,
 ) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]:
     """Pairs of a path and a segment that are near enough to cross."""
-    lengths = np.linalg.norm(along, axis=1)
+    lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
     step = max(step, lengths.sum() / _MOST_PIECES)
-    counts = np.ceil(lengths / step).astype(int)
-    segment = np.repeat(np.arange(len(counts)), counts)
-    place = np.arange(len(segment)) - (np.cumsum(counts) - counts)[segment] + 0.5
-    middles = origin[segment] + along[segment] * (place / counts[segment])[:, None]
+    segment, pieces = in_pieces(segments, np.ceil(lengths / step))
+    middles = pieces.mean(axis=1)
     centres = start + path / 2
     radii = 0.501 * (np.linalg.norm(path, axis=1) + step)
     apart, _ = kd_tree(middles).query(centres, distance_upper_bound=radii.max())

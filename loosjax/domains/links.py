@@ -19,7 +19,7 @@ from loosjax.domains.sphere import directions
 from loosjax.domains.sphere_lattice import SphereLattice
 from loosjax.domains.sphere_mesh import SphereMesh
 from loosjax.errors import InputError
-from loosjax.sparse import Pattern, canonical
+from loosjax.sparse import Pattern, Projector, canonical
 
 
 class _Elements(NamedTuple):
@@ -59,10 +59,12 @@ class Links:
         self.cut = int(is_cut.sum())
 
         # Each cell sees the mean of H at its corners.
-        of_cell = _rows(cells, np.full(cells.shape, 1 / cells.shape[1]), size)
+        of_cell = Projector(cells, np.full(cells.shape, 1 / cells.shape[1])).as_listed(
+            size
+        )
         pairs = gradients[:, first], gradients[:, second]
         shares = [
-            sp.csr_array(_rows(link, weights, len(keys)).T @ of_cell)
+            sp.csr_array(Projector(link, weights).as_listed(len(keys)).T @ of_cell)
             for weights in _weights(*pairs, is_cut[link], directed)
         ]
         used = sum(np.diff(share.indptr) for share in shares) > 0
@@ -85,15 +87,11 @@ class Links:
 def axis_stiffnesses(domain: Domain) -> list[sp.csr_array]:
     """∫∂ₖφᵢ ∂ₖφⱼ for each axis k."""
     cells, gradients = _elements(domain)
-    each = (_rows(cells, part, domain.size) for part in np.moveaxis(gradients, 2, 0))
+    each = (
+        Projector(cells, part).as_listed(domain.size)
+        for part in np.moveaxis(gradients, 2, 0)
+    )
     return [canonical(slopes.T @ slopes) for slopes in each]
-
-
-def _rows(columns: np.ndarray, values: np.ndarray, size: int) -> sp.csr_array:
-    """The matrix with as many entries in every row."""
-    starts = np.arange(0, columns.size + 1, columns.shape[1])
-    parts = values.ravel(), columns.ravel(), starts
-    return sp.csr_array(parts, shape=(len(columns), size))
 
 
 def _weights(
@@ -124,8 +122,8 @@ def _assembly(ends: np.ndarray, size: int) -> tuple[Pattern, sp.csr_array]:
     )
     pattern = Pattern.of((listed + sp.eye_array(size)).tocsr().sorted_indices())
     signs = np.tile([1.0, 1.0, -1.0, -1.0], (len(ends), 1))
-    by_link = _rows(
-        np.asarray(pattern.locate(rows, columns)), signs, len(pattern.columns)
+    by_link = Projector(pattern.locate(rows, columns), signs).as_listed(
+        len(pattern.columns)
     )
     return pattern, sp.csr_array(by_link.T)
 

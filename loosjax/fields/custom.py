@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.sparse as sp
 from typing_extensions import override
 
 from loosjax.backend import Array, Host, as_floats, is_traced
@@ -14,7 +13,7 @@ from loosjax.domains import Domain
 from loosjax.errors import InputError
 from loosjax.fields.field import Field, MarkovField
 from loosjax.parameters import Parameter, Parametric, Values
-from loosjax.sparse import BCOO, Positions, to_scipy
+from loosjax.sparse import BCOO, Positions, is_definite, to_scipy
 
 LONGEST_PARAMETER = 10
 """A longer vector in a user's module is data, such as a value for each node."""
@@ -282,25 +281,12 @@ def indefinite_advice(field: MarkovField, name: str) -> list[str]:
     A leave-one-out score sees only the conditionals, which exist even when no joint
     distribution has them.
     """
-    if field.size > _LARGEST_CHECKED or _is_definite(to_scipy(field.precision())):
+    if field.size > _LARGEST_CHECKED or is_definite(to_scipy(field.precision())):
         return []
     return [
         f"{name}.precision() is not positive definite at the estimates, so they "
         "describe no Gaussian field. Keep the parameters where it is, with `bounds`."
     ]
-
-
-def _is_definite(Q: sp.csr_array) -> bool:
-    """Whether Q is positive definite. For one matrix, SciPy beats compiling."""
-    from scipy.sparse.linalg import splu
-
-    try:
-        factor = splu(Q.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
-    except RuntimeError:  # singular
-        return False
-    return bool(
-        (factor.U.diagonal() > 0).all() and (factor.perm_r == factor.perm_c).all()
-    )
 
 
 def _check(precision: BCOO, name: str) -> None:

@@ -22,10 +22,10 @@ class Varied:
         local = local_of(field)
         self._given = local.logs(field.size)
         self._names = list(local.surfaces)
-        self._stretch = np.zeros((4, 1))
-        if is_stretched := "ratio" in field.quantities():
-            self._stretch[2:, 0] = Anisotropy.of(field.ratio, field.angle).vector
-        directed = is_stretched or "direction" in (*field.learn, *self._names)
+        self._direction = np.zeros((4, 1))
+        if is_anisotropic := "ratio" in field.quantities():
+            self._direction[2:, 0] = Anisotropy.of(field.ratio, field.angle).vector
+        directed = is_anisotropic or "direction" in (*field.learn, *self._names)
         self._energy = Energy(field.host_domain(), field.alpha, directed, local.barrier)
         self._weights = isotropic_weights(field)
         self.pattern = Pattern.of(self._energy.pattern())
@@ -35,12 +35,12 @@ class Varied:
     ) -> tuple[sp.csr_array, Callable[[sp.csr_array], Logs]]:
         """As `Energy.linearise`."""
         return self._energy.linearise(
-            self._given + self._stretch + change, self._weights
+            self._given + self._direction + change, self._weights
         )
 
     def surfaces(self, change: Logs, names: Collection[str]) -> dict[str, np.ndarray]:
         """The field's `surfaces`, with the named ones changed."""
-        logs = self._given + self._stretch + change
+        logs = self._given + self._direction + change
         return surfaces_of(logs, dict.fromkeys([*self._names, *names]))
 
     def field(self, change: Logs, names: Collection[str]) -> Matern:

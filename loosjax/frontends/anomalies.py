@@ -56,11 +56,7 @@ def fit_anomalies(
     level = means.mean - averages @ beta
 
     def values(start: int, stop: int) -> np.ndarray:
-        found = (
-            y.read(start, stop) if isinstance(y, Stream) else np.asarray(y[start:stop])
-        )
-        if not varies.any():
-            return found
+        found = Stream.of(y, model).read(start, stop)
         return found + (X[start:stop] - centred[start:stop]) @ beta
 
     def offsets(start: int, stop: int) -> np.ndarray:
@@ -81,7 +77,7 @@ def fit_anomalies(
     fit.problem = dataclasses.replace(
         fit.problem,
         model=fit.problem.model.with_covariates(model.covariates),
-        y=_like(y, values, means),
+        y=_like(y, values, means) if varies.any() else y,
         of_means=None,
         means=record,
         notes=(*fit.problem.notes, _about(means), *said),

@@ -44,16 +44,15 @@ from loosjax.inference.uncertainty.influence import influence, influence_curve
 from loosjax.inference.uncertainty.table import Row, Uncertainty, WaldTest, wald_test
 
 __all__ = [
-    "Gain",
-    "Learning",
-    "learn_first",
     "Bounds",
     "Check",
     "Constraints",
     "Devices",
     "Ending",
+    "Gain",
     "HeldOut",
     "Judging",
+    "Learning",
     "LeaveOneOut",
     "Maps",
     "Names",
@@ -84,6 +83,7 @@ __all__ = [
     "has_room",
     "influence",
     "influence_curve",
+    "learn_first",
     "leave_one_out_scores",
     "measure",
     "reported",

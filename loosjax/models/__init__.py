@@ -29,7 +29,6 @@ from loosjax.models.tangles import untangling
 from loosjax.models.totals import variances_of_sums
 
 __all__ = [
-    "scorable",
     "EARLIER",
     "MANY_SITES",
     "NOT_DEFINITE",
@@ -56,7 +55,8 @@ __all__ = [
     "require_model",
     "require_room",
     "residuals",
+    "scorable",
+    "seed_of",
     "untangling",
     "variances_of_sums",
-    "seed_of",
 ]

@@ -234,20 +234,21 @@ class Result:
         """
         from loosjax.data.request import require_known
         from loosjax.results.prediction.new_replicates import judge_new, read_replicates
-        from loosjax.results.prediction.testing import judge, read_held_out
+        from loosjax.results.prediction.testing import judge, read_held_out, read_rows
 
         require_known(
             self.evaluate, reading, "on", "crs", "coords", "select", "id", "replicate"
         )
         test = HeldOut(None, locations, covariates, True if noise is None else noise)
         view = self._fit.calibration.view
-        if (new := read_replicates(view, test_data, reading)) is not None:
+        rows = read_rows(view, test_data, reading)
+        if (new := read_replicates(view, test_data, reading, rows)) is not None:
             warn(new.warnings)
             judging = Judging(score, c, level)
             return judge_new(
                 self._fit.calibration, new, test, holdout, judging, calibrate
             )
-        test, messages = read_held_out(view, test_data, test, reading)
+        test, messages = read_held_out(view, test_data, test, reading, rows)
         warn(messages)
         scores, messages = judge(
             self._fit.calibration, test, holdout, Judging(score, c, level), calibrate

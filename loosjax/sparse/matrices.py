@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,9 @@ from loosjax.backend import (
     to_host,
 )
 from loosjax.sparse.stencils import Offsets, offsets_of, stencil_product
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 Matrix = sp.sparray | sp.spmatrix | Array
 """Any concrete matrix that SciPy can turn into compressed rows."""
@@ -147,10 +150,24 @@ def definite_solver(matrix: sp.sparray) -> Callable[[np.ndarray], np.ndarray]:
 
     It needs no plan, and so suits a pattern that is factorised only once.
     """
+    return _symmetric_lu(matrix).solve
+
+
+def is_definite(matrix: sp.sparray) -> bool:
+    """Whether a symmetric matrix is positive definite: so it is if its pivots are."""
+    try:
+        factor = _symmetric_lu(matrix)
+    except RuntimeError:  # exactly singular
+        return False
+    unpivoted = np.array_equal(factor.perm_r, factor.perm_c)
+    return unpivoted and bool((factor.U.diagonal() > 0).all())
+
+
+def _symmetric_lu(matrix: sp.sparray) -> "SuperLU":
     from scipy.sparse.linalg import splu  # slow to import
 
     options = {"SymmetricMode": True}
-    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0, options=options).solve
+    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options=options)
 
 
 def from_scipy(matrix: Matrix) -> BCOO:

@@ -49,7 +49,7 @@ class Projector(NamedTuple):
         entries = self.weights.ravel(), (rows, self.nodes.ravel())
         return canonical(sp.coo_array(entries, shape=(len(self.nodes), size)))
 
-    def _as_listed(self, size: int) -> sp.csr_array:
+    def as_listed(self, size: int) -> sp.csr_array:
         """`scipy`, without the cost of sorting and merging its entries."""
         starts = np.arange(0, self.nodes.size + 1, self.nodes.shape[1])
         parts = self.weights.ravel(), self.nodes.ravel(), starts
@@ -62,7 +62,7 @@ class Projector(NamedTuple):
     def times(self, x: Float[Array, "nodes k"]) -> Float[Array, "rows k"]:
         """A @ x."""
         if in_numpy():
-            return self._as_listed(len(x)) @ x
+            return self.as_listed(len(x)) @ x
         x = jnp.asarray(x)
         terms = zip(self.nodes.T, self.weights.T, strict=True)
         return sum((weight[:, None] * x[node] for node, weight in terms), jnp.zeros(()))
@@ -70,7 +70,7 @@ class Projector(NamedTuple):
     def transposed(self, b: Float[Array, "rows k"], size: int) -> Array:
         """Aᵀ @ b, where A has `size` columns."""
         if in_numpy():
-            return self._as_listed(size).T @ b
+            return self.as_listed(size).T @ b
         terms = self.weights[:, :, None] * b[:, None]
         return jnp.zeros((size, b.shape[1])).at[self.nodes].add(terms)
 

@@ -68,7 +68,7 @@ def observe(
     kept = observed
     if request.grid or request.id:  # lattices and graphs keep their gaps
         kept = ~np.any([pd.isna(column) for column in placing.values()], axis=0)
-    design, X = _design(request.design or formula, table, columns, rows, observed)
+    design, X = _design(formula, request.design, table, columns, rows, observed)
 
     # Each row has a replicate, but in a wide table each column has one instead.
     of_row = np.zeros(len(rows), dtype=int)
@@ -262,16 +262,15 @@ def _complete(
 
 
 def _design(
-    formula: Formula | Design,
+    formula: Formula,
+    given: Design | None,
     table: Table,
     columns: dict[str, Column],
     rows: np.ndarray,
     observed: np.ndarray,
 ) -> tuple[Design, np.ndarray]:
     training = {name: column[observed] for name, column in columns.items()}
-    design = formula
-    if not isinstance(design, Design):
-        design = Design.learn(design, training, int(observed.sum()))
+    design = given or Design.learn(formula, training, int(observed.sum()))
     X = design.matrix(columns, len(rows), strict=False)
     for name, column in zip(design.names, X.T, strict=True):
         if (bad := observed & ~np.isfinite(column)).any():

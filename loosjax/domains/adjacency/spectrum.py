@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from loosjax.sparse import shape_of
+from loosjax.sparse import is_definite, shape_of
 
 _DENSE = 400
 _TOLERANCE = 1e-9
@@ -80,13 +80,5 @@ def _upper_bound(matrix: sp.csr_array, estimate: float, residual: float) -> floa
 
 
 def _exceeds(shift: float, matrix: sp.csr_array) -> bool:
-    """Whether shift·I − matrix is positive definite: so it is if its pivots are."""
-    from scipy.sparse.linalg import splu
-
-    shifted = sp.csc_array(shift * sp.eye_array(shape_of(matrix)[0]) - matrix)
-    try:
-        factor = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # exactly singular
-        return False
-    unpivoted = np.array_equal(factor.perm_r, factor.perm_c)
-    return unpivoted and bool((factor.U.diagonal() > 0).all())
+    """Whether shift·I − matrix is positive definite."""
+    return is_definite(shift * sp.eye_array(shape_of(matrix)[0]) - matrix)

@@ -16,7 +16,7 @@ from loosjax.inference.anomalies.screening import Maps, Screen, median
 from loosjax.inference.parallel.placement import Placement
 from loosjax.inference.parallel.samples import evenly, read_some
 from loosjax.inference.parallel.streams import Stream
-from loosjax.sparse import definite_solver
+from loosjax.sparse import Projector, definite_solver
 
 _SAMPLE = 2**22
 _FEWEST_SAMPLED = 16
@@ -46,11 +46,8 @@ class SiteMeans:
         sample = read_some(y, chosen, placement)
         self._screen = Screen(sample, points)
         self._ends, self._tie = _links(self._screen, sample)
-        rows = np.arange(len(self._ends)).repeat(2)
-        signs = np.tile([1.0, -1.0], len(self._ends))
-        self._differences = sp.csr_array(
-            (signs, (rows, self._ends.ravel())), shape=(len(self._ends), y.shape[1])
-        )
+        signs = np.tile([1.0, -1.0], (len(self._ends), 1))
+        self._differences = Projector(self._ends, signs).as_listed(y.shape[1])
         self._passed: dict[tuple[int, int], Marks] = {}
         seen, counts, linked = self._total(self._counts)
         self.counts = np.where(counts > 1, counts, 0)

@@ -86,6 +86,13 @@ def _score(loss: Loss, u: Values, d: np.ndarray, scored: Marks) -> _Scored:
     return _Scored(float(total), slope * sd, by_d, float((counts - pulls).sum()))
 
 
+def has_neighbours(seen: Marks, pattern: Pattern) -> Marks:
+    """Which values have all of their neighbours in Q observed."""
+    if seen.all():
+        return seen
+    return np.asarray(pattern.neighbour_sum(1.0 - seen)) == 0
+
+
 class AtNodes(Evidence):
     """The field itself is seen, and a scored value's neighbours are all there."""
 
@@ -93,7 +100,7 @@ class AtNodes(Evidence):
         self, residuals: Values, scored: Marks, loss: Loss, pattern: Pattern
     ) -> None:
         super().__init__(residuals, scored, loss, pattern)
-        self.seen = np.asarray(pattern.neighbour_sum(1.0 - self.seen)) == 0
+        self.seen = has_neighbours(self.seen, pattern)
         self._diagonal = np.flatnonzero(pattern.rows() == pattern.columns)
         width = len(pattern.columns) / len(scored)
         rows = max(int(_SLAB / (width * scored.shape[1])), 1)

@@ -11,7 +11,12 @@ from loosjax.backend import Array, Bool, can_use_numpy, using_numpy
 from loosjax.domains import nearest
 from loosjax.fields import MarkovField, MarkovTerm
 from loosjax.inference.anomalies.screening import Screen
-from loosjax.inference.learning.evidence import AtNodes, Evidence, ThroughNoise
+from loosjax.inference.learning.evidence import (
+    AtNodes,
+    Evidence,
+    ThroughNoise,
+    has_neighbours,
+)
 from loosjax.inference.learning.losses import loss_like
 from loosjax.inference.parallel.placement import Placement
 from loosjax.inference.parallel.samples import evenly, read_some
@@ -86,29 +91,40 @@ class Lesson:
             points = model.term.points()
             screen = Screen(values, None if points is None else np.asarray(points))
             values = np.where(screen.passes(values), values, np.nan)
-        kept, self.is_filled = _plan_gaps(model, values, pattern)
-        self._replicates = chosen[kept]
+        kept = np.flatnonzero(~np.isnan(values).all(axis=1))
+        self.is_filled = self.is_starved = False
+        if not model.term.at_nodes:
+            usable, self.is_filled = _among_noisy_gaps(~np.isnan(values[kept]))
+            kept = kept[usable]
         self.y = values[kept]
         self._loss = loss
         self._pattern = pattern
-        self.model = model.with_replicates(self._replicates)
-        self._scored = ~np.isnan(self.y) & scorable(model)
-        self.is_starved = False
-        if model.term.at_nodes:
-            whole = self._scored & _has_neighbours(self.y, pattern)
-            fewest = min(_FEWEST_SCORED * len(chosen) / len(y), self._scored.sum() / 4)
-            self.is_starved = bool(whole.sum() < fewest)
-            self._scored = self._scored if self.is_filled else whole
+        self.model = model.with_replicates(chosen[kept])
+        seen = ~np.isnan(self.y)
+        self._scored = seen & scorable(model)
         self.is_gridded = model.term.at_nodes or model.term.grid() is not None
         self.is_surrounded = self.sites
         if self.is_gridded:
-            ever = np.where(np.isnan(self.y).all(axis=0), np.nan, 0.0)
-            self.is_surrounded = _has_neighbours(ever[None], pattern)[0]
+            ever = np.asarray(seen.any(axis=0))
+            self.is_surrounded = has_neighbours(ever[:, None], pattern)[:, 0]
+        if model.term.at_nodes:
+            self._allow_for_gaps(seen, len(chosen) / len(y))
         self._hold_out(self.is_gridded and len(self.y) >= _FEWEST_REPLICATES)
         self._least_noise = 0.0
         if not model.term.at_nodes:
             sd = self.model.with_replicates(np.arange(1)).loo(self.y[:1])[1]
             self._least_noise = _LEAST_NOISE * float(np.nanmedian(sd))
+
+    def _allow_for_gaps(self, seen: np.ndarray, share: float) -> None:
+        """Those of a direct model, of whose replicates the lesson has this share."""
+        complete = has_neighbours(seen.T, self._pattern).T
+        most = max((seen & self.is_surrounded).sum(), seen.sum() / 2)
+        self.is_filled = bool(complete.sum() < _ENOUGH_SCORED * most)
+        whole = self._scored & complete
+        fewest = min(_FEWEST_SCORED * share, self._scored.sum() / 4)
+        self.is_starved = bool(whole.sum() < fewest)
+        if not self.is_filled:
+            self._scored = whole
 
     def by_tiles(self) -> "Lesson":
         """The same data, with tiles held out."""
@@ -229,31 +245,13 @@ class Lesson:
         return train, held_out
 
 
-def _has_neighbours(y: np.ndarray, pattern: Pattern) -> np.ndarray:
-    """Which values have all of their neighbours in Q observed."""
-    missing = np.isnan(y)
-    if not missing.any():
-        return ~missing
-    return np.asarray(pattern.neighbour_sum(missing.T.astype(float))).T == 0
-
-
-def _plan_gaps(
-    model: Model, y: np.ndarray, pattern: Pattern
-) -> tuple[np.ndarray, bool]:
+def _among_noisy_gaps(seen: np.ndarray) -> tuple[np.ndarray, bool]:
     """The replicates to use, and whether their gaps are to be filled."""
-    seen = ~np.isnan(y)
-    rows = np.flatnonzero(seen.any(axis=1))
-    seen = seen[rows]
-    if model.term.at_nodes:
-        scored = _has_neighbours(y, pattern).sum()
-        ever = np.where(seen.any(axis=0), 0.0, np.nan)
-        most = (seen & _has_neighbours(ever[None], pattern)).sum()
-        return rows, bool(scored < _ENOUGH_SCORED * max(most, seen.sum() / 2))
     groups = by_pattern(seen)
     if len(groups) <= _FEW_PATTERNS:
-        return rows, False
+        return np.arange(len(seen)), False
     if seen[:, seen.any(axis=0)].mean() > 0.5:
-        return rows, True
+        return np.arange(len(seen)), True
     # Each pattern of gaps costs factorisations of its own.
     some = [groups[k] for k in evenly(len(groups), _MOST_PATTERNS)]
-    return rows[np.sort(np.concatenate(some))], False
+    return np.sort(np.concatenate(some)), False

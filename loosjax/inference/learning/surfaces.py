@@ -116,6 +116,7 @@ class _Learner:
         parts = lesson.parts(lambda: fitter.model(state), 0)
         fitter.measure(state, parts.held_out, set(self._constants))
         state = fitter.fit(state, parts.train, _STEPS)
+        worth = _WORTH / 4 if lesson.is_filled else _WORTH  # draws hold a round back
         total = 0.0
         for number in range(1, _MOST_ROUNDS + 1):
             if lesson.is_filled and number > 1:
@@ -124,9 +125,7 @@ class _Learner:
             state, gain = self._round(state, parts)
             total += gain
             report(number, total)
-            if gain < (
-                _WORTH / 4 if lesson.is_filled else _WORTH
-            ):  # draws hold it back
+            if gain < worth:
                 break
         if total < _WORTH:
             return self._before
@@ -186,10 +185,11 @@ class _Learner:
         """
         smooths = dict(state.smooths)
         for name, smooth in state.smooths.items():
+            if not 0 < smooth.level < len(self._ladder) - 1:
+                continue
             hessian = self._fitter.hessian({name: smooth}, evidence)
             of_data = hessian.information.trace() / len(ROWS[name])
-            is_bound = of_data > _BOUND * smooth.prior().trace()
-            if is_bound and 0 < smooth.level < len(self._ladder) - 1:
+            if of_data > _BOUND * smooth.prior().trace():
                 smooths[name] = smooth.on(self._ladder, smooth.level + 1)
         return state._replace(smooths=smooths)
 

@@ -15,6 +15,7 @@ import numpy as np
 from loosjax.backend import Array, ArrayLike, Float, to_host
 from loosjax.errors import NothingScored
 from loosjax.inference.parallel.placement import Placement
+from loosjax.inference.parallel.samples import read_some
 from loosjax.inference.parallel.sharding import (
     Call,
     Part,
@@ -75,16 +76,9 @@ def divide(
 def _pilot(model: Model, data: Stream, placement: Placement) -> tuple[Model, Array]:
     """The model and the data for evenly spaced replicates; for all, if they are few."""
     count, size = data.shape
-    own = placement.share(count)
     kept = count if data.size <= _WHOLE else max(_PILOT // size, 1)
     rows = (2 * np.arange(kept) + 1) * count // (2 * kept)
-    y = np.zeros((kept, size))
-    if kept == count:
-        y[own.start : own.stop] = data.read(own.start, own.stop)
-    else:
-        for k in np.flatnonzero(np.isin(rows, own)):
-            y[k] = data.read(rows[k], rows[k] + 1)
-    return model.with_replicates(rows), placement.summed(y)
+    return model.with_replicates(rows), read_some(data, rows, placement)
 
 
 class Pieces:

@@ -23,7 +23,9 @@ def read_some(
         return np.asarray(y)[chosen]
     own = placement.share(len(y))
     values = np.zeros((len(chosen), y.shape[1]))
-    for row, replicate in enumerate(chosen.tolist()):
-        if replicate in own:
-            values[row] = y.read(replicate, replicate + 1)[0]
+    if len(chosen) == len(y):
+        values[own.start : own.stop] = y.read(own.start, own.stop)
+    else:
+        for row in np.flatnonzero(np.isin(chosen, own)):
+            values[row] = y.read(chosen[row], chosen[row] + 1)
     return placement.summed(values)

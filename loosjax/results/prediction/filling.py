@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from loosjax.backend import Array, Float, portable
 from loosjax.fields import MarkovField
 from loosjax.models import Model
+from loosjax.sparse import definite_solver
 
 _SOLVES = 64
 """A solve gives the variance at one site, or at several that are far apart."""
@@ -37,7 +38,6 @@ class Filler:
         `depth` is how many steps a hidden site lies from the data, and 0 for any other.
         """
         from scipy.sparse.csgraph import connected_components  # slow to import
-        from scipy.sparse.linalg import splu
 
         found = np.full(values.shape, np.nan)
         hidden = depth > 0
@@ -50,13 +50,8 @@ class Filler:
         nodes = nodes[touched]
         gap = gap[touched]
         rows = self._precision[nodes]
-        factor = splu(
-            rows[:, nodes].tocsc(),
-            "MMD_AT_PLUS_A",
-            0.0,
-            options={"SymmetricMode": True},
-        )
-        filled = -factor.solve(rows @ np.where(unknown, 0.0, values).T)
+        solve = definite_solver(rows[:, nodes])
+        filled = -solve(rows @ np.where(unknown, 0.0, values).T)
 
         # Separate gaps are independent, so one solve serves a site in each of them. It
         # serves several in a long, thin gap, where random signs leave it unbiased.
@@ -72,7 +67,7 @@ class Filler:
         signs = rng.choice([-1.0, 1.0], len(chosen))
         units = np.zeros((len(nodes), turn.max() + 1), order="F")
         units[chosen, turn] = signs
-        variance = signs * factor.solve(units)[chosen, turn]
+        variance = signs * solve(units)[chosen, turn]
         variance[variance <= 0] = np.nan
         errors = values[:, nodes[chosen]] - filled[chosen].T
         found[:, nodes[chosen]] = errors / np.sqrt(variance)

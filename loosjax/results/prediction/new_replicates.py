@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from loosjax.building.problem import Problem
-from loosjax.data.files.sources import identify
-from loosjax.data.observations import Observations
+from loosjax.data.observations import Observations, Targets
 from loosjax.data.origin import Origin, nodes
-from loosjax.data.reading import read, read_new
+from loosjax.data.reading import read
 from loosjax.data.remarks import counted
 from loosjax.errors import InputError
 from loosjax.inference import HeldOut, Judging, measure, try_out
@@ -26,9 +25,12 @@ from loosjax.results.view import View
 
 
 def read_replicates(
-    view: View, data: object, reading: Mapping[str, Any]
+    view: View, data: object, reading: Mapping[str, Any], rows: Targets | None
 ) -> Problem | None:
-    """The fit's problem with these data in place of its own, if all of them are new."""
+    """The fit's problem with these data in place of its own, if all of them are new.
+
+    If the data are a table, `rows` are its rows as places to predict at.
+    """
     origin = view.origin
     if origin is None or data is None or view.times is not None:
         return None
@@ -36,9 +38,8 @@ def read_replicates(
     if not fitted.replicates.name:
         return None
     given = dict(reading)
-    if identify(data)[0]:  # a table, which `read_new` can place among the replicates
-        own = read_new(fitted, data, **reading).replicate
-        if own is None or (own >= 0).any():
+    if rows is not None:
+        if rows.replicate is None or (rows.replicate >= 0).any():
             return None
         given = {"replicate": fitted.replicates.name, "id": fitted.id} | given
         given.setdefault("coords", fitted.space.names or None)

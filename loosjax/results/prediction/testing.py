@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from loosjax.backend import ArrayLike, as_floats
+from loosjax.data.files.sources import identify
 from loosjax.data.layouts import TableLayout
+from loosjax.data.observations import Targets
 from loosjax.data.origin import Origin
 from loosjax.data.reading import read_new
 from loosjax.data.remarks import counted
@@ -69,18 +71,31 @@ def judge(
     return scores, advice.warnings
 
 
+def read_rows(view: View, data: object, reading: Mapping[str, Any]) -> Targets | None:
+    """The rows of the test data, if they are a table for a fit of a formula."""
+    if view.origin is None or data is None or not identify(data)[0]:
+        return None
+    return read_new(view.origin.encoding, data, **reading)
+
+
 def read_held_out(
-    view: View, data: object, given: HeldOut, reading: Mapping[str, Any]
+    view: View,
+    data: object,
+    given: HeldOut,
+    reading: Mapping[str, Any],
+    rows: Targets | None,
 ) -> tuple[HeldOut, tuple[str, ...]]:
     """`given` with the test data filled in, and any warnings from reading them.
 
     For a fit of a formula, `data` is a table. For one of arrays, it is the values.
+    `rows` are what `read_rows` made of it.
     """
     origin = view.origin
     if origin and (given.locations is not None or given.covariates is not None):
         raise InputError("Put the locations and covariates in the test data's table.")
     if origin and data is not None:
-        return _read_table(view, origin, data, given.noise, reading)
+        targets = rows or read_new(origin.encoding, data, **reading)
+        return _read_table(view, origin, targets, given.noise)
     if reading:
         raise InputError(f"There is no table to read. Leave out {', '.join(reading)}.")
     return given._replace(y=data), ()
@@ -89,14 +104,13 @@ def read_held_out(
 def _read_table(
     view: View,
     origin: Origin,
-    data: object,
+    places: Targets,
     noise: ArrayLike,
-    reading: Mapping[str, Any],
 ) -> tuple[HeldOut, tuple[str, ...]]:
     """Read a table that has the response as well as the covariates."""
     fitted = origin.encoding
     formula = fitted.design.formula
-    targets = onto_sites(read_new(fitted, data, **reading), origin)
+    targets = onto_sites(places, origin)
     if not isinstance(layout := targets.layout, TableLayout):
         raise InputError(
             "Test data must be a table with a row for each value. Convert a grid with "
