@@ -120,14 +120,21 @@ def barrier_of(found: Observations, choices: Choices) -> np.ndarray | None:
 def _unfolded(found: Observations, segments: np.ndarray) -> np.ndarray:
     """Segments on the lattice of a curved grid, on which they bend."""
     assert found.points is not None
-    step = np.ptp(found.points, axis=0).max() / len(found.points) ** 0.5
+    cells = found.points
+    # A piece is shorter than a cell, so those that reach the edge are all kept.
+    step = np.median(nearest(cells, cells[:: 1 + len(cells) // 1009], [2])[0]) / 2
     lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
     _, ends = in_pieces(segments, np.ceil(lengths / step).clip(1, 10_000))
-    ends = ends[nearest(found.points, ends.mean(axis=1), [1])[0][:, 0] < 3 * step]
-    if not len(ends):
+    margin = np.ptp(cells, axis=0) / 2
+    is_near = (ends > cells.min(axis=0) - margin) & (ends < cells.max(axis=0) + margin)
+    if not len(ends := ends[is_near.all(axis=(1, 2))]):
         return ends
-    unfolding = Unfolding(found.points, found.axes, found.space.geographic)
-    return unfolding(ends.reshape(-1, 2)).reshape(ends.shape)
+    unfolding = Unfolding(cells, found.axes, found.space.geographic)
+    ends = unfolding(ends.reshape(-1, 2)).reshape(ends.shape)
+    # A point well beyond the grid has no true place on it, and is put far away. A piece
+    # that ends there would cut across the lattice.
+    sides = np.array([axis[-1] for axis in found.axes])
+    return ends[(np.abs(ends / sides - 0.5) < 1.5).all(axis=(1, 2))]
 
 
 def to_cover(region: bytes) -> np.ndarray:

@@ -67,3 +67,14 @@ def test_cells_stay_points_for_lengths_in_degrees(options):
     data = grids()[0].isel(south_north=slice(8), west_east=slice(8))
     result = lj.fit_formula("t ~ 1", data, "likelihood", **options)
     assert_array_equal(result.model.locations[:, 1], data["lat"].data.ravel())
+
+
+def test_a_barrier_cuts_the_links_that_it_cuts_in_the_plane():
+    line = np.array([[251.0, -80.0], [253.5, 12.0]])
+    barriers = np.column_stack(degrees(*line.T)) % 360, line
+    curved, plain = (
+        lj.fit_formula("t ~ 1", grid, "likelihood", barrier=barrier).model.field
+        for grid, barrier in zip(grids(), barriers, strict=True)
+    )
+    assert_array_equal(curved.positions(), plain.positions())
+    assert plain.precision().nse < lj.Matern(plain.domain, 1.0, 1.0).precision().nse
