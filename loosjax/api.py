@@ -13,6 +13,7 @@ from loosjax.fields import (
     Replicated,
     Sum,
     TwoRangeMatern,
+    TypeG,
 )
 from loosjax.frontends.comparison import compare
 from loosjax.frontends.fitting import fit, fit_formula
@@ -62,6 +63,7 @@ __all__ = [
     "Subsets",
     "Sum",
     "TwoRangeMatern",
+    "TypeG",
     "compare",
     "estimator",
     "evaluate",

@@ -18,10 +18,14 @@ import jax
 from jax import lax
 from jax.typing import ArrayLike
 
-from loosjax.backend import erf, erfc, in_numpy, rsqrt, stop_gradient, xnp
+from loosjax.backend import in_numpy, rsqrt, xnp
 from loosjax.errors import InputError
+from loosjax.predictive.normal import capped_distance, distance
 
 __all__ = ["crps", "hyvarinen", "kernel", "log", "rcrps", "root", "scrps"]
+
+CUTOFF = 2.0
+"""The rCRPS's cut-off, unless another is given."""
 
 _Pair = tuple[jax.Array, jax.Array]
 
@@ -51,7 +55,7 @@ def root(mean: ArrayLike, sd: ArrayLike, y: ArrayLike) -> jax.Array:
 
 
 def rcrps(
-    mean: ArrayLike, sd: ArrayLike, y: ArrayLike, c: ArrayLike = 2.0
+    mean: ArrayLike, sd: ArrayLike, y: ArrayLike, c: ArrayLike = CUTOFF
 ) -> jax.Array:
     """The robust CRPS, ½ E min(|X − X′|, c) − E min(|X − y|, c). Bounded in r.
 
@@ -61,8 +65,8 @@ def rcrps(
     if isinstance(c, str) or (is_plain and not 0 <= cast(float, c) < 1e308):
         raise InputError(f"c must be a finite distance, such as 2.0, not {c!r}.")
     mean, sd, y, c = _same_rank(mean, sd, y, c)
-    between_draws = _capped_distance(xnp.zeros_like(sd), math.sqrt(2) * sd, c)
-    return between_draws / 2 - _capped_distance(y - mean, sd, c)
+    between_draws = capped_distance(xnp.zeros_like(sd), math.sqrt(2) * sd, c)
+    return between_draws / 2 - capped_distance(y - mean, sd, c)
 
 
 def hyvarinen(mean: ArrayLike, sd: ArrayLike, y: ArrayLike) -> jax.Array:
@@ -108,65 +112,4 @@ def _residual(mean: ArrayLike, sd: ArrayLike, y: ArrayLike) -> _Pair:
 def _distances(mean: ArrayLike, sd: ArrayLike, y: ArrayLike) -> _Pair:
     """E = E|X − y| and G = E|X − X′|."""
     r, sd = _residual(mean, sd, y)
-    return _distance(r, sd), sd * (2 / math.sqrt(math.pi))
-
-
-def _standardise(r: jax.Array, sd: jax.Array) -> jax.Array:
-    """r/(√2 sd), cut where exp(−x²) is already zero, so that x² cannot overflow."""
-    x = r * (math.sqrt(0.5) / sd)
-    return xnp.where(xnp.abs(x) > 28, xnp.sign(stop_gradient(x)) * 28, x)
-
-
-def _twice_density(x: jax.Array) -> jax.Array:
-    """2φ(√2 x)."""
-    return math.sqrt(2 / math.pi) * xnp.exp(-(x * x))
-
-
-def _homogeneous(
-    partials: Callable[[jax.Array, jax.Array], _Pair],
-) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    """The function f(r, sd) = r ∂f/∂r + sd ∂f/∂sd that has the given partials.
-
-    Differentiating the sum term by term would leave pieces that cancel only in exact
-    arithmetic. The partials are both cheaper and accurate in the tails.
-    """
-
-    def plain(r: jax.Array, sd: jax.Array) -> jax.Array:
-        by_r, by_sd = partials(r, sd)
-        return r * by_r + sd * by_sd
-
-    function = jax.custom_jvp(plain)
-
-    @function.defjvp
-    def _(primals: _Pair, tangents: _Pair) -> _Pair:
-        by_r, by_sd = partials(*primals)
-        return function(*primals), tangents[0] * by_r + tangents[1] * by_sd
-
-    return lambda r, sd: (plain if in_numpy() else function)(r, sd)
-
-
-@_homogeneous
-def _distance(r: jax.Array, sd: jax.Array) -> _Pair:
-    """E|X − y|, from its partials 2Φ − 1 and 2φ."""
-    x = _standardise(r, sd)
-    return erf(x), _twice_density(x)
-
-
-@_homogeneous
-def _excess(r: jax.Array, sd: jax.Array) -> _Pair:
-    """E|X − y| − r, which vanishes for large r, from its partials 2Φ − 2 and 2φ."""
-    x = _standardise(r, sd)
-    return -erfc(x), _twice_density(x)
-
-
-def _capped_distance(r: jax.Array, sd: jax.Array, c: jax.Array) -> jax.Array:
-    """E min(|X − y|, c) = E(r) − ½E(r − c) − ½E(r + c) + c.
-
-    The parts of E that are linear in r are cancelled by hand, leaving min(|r|, c).
-    Each branch of a `where` is the whole smooth function, so derivatives hold at the
-    joins too.
-    """
-    a = xnp.where(r < 0, -r, r)
-    linear = xnp.where(a < c, a, c)
-    gap = xnp.where(a < c, c - a, a - c)
-    return linear + (_excess(a, sd) - (_excess(gap, sd) + _excess(a + c, sd)) / 2)
+    return distance(r, sd), sd * (2 / math.sqrt(math.pi))

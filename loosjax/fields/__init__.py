@@ -1,4 +1,4 @@
-"""Gaussian fields: from parameters to a precision."""
+"""Fields: from parameters to a precision."""
 
 from loosjax.fields.car import CAR
 from loosjax.fields.covariances import Covariance, MaternCovariance, as_covariance
@@ -28,6 +28,7 @@ from loosjax.fields.terms.term import (
     split,
 )
 from loosjax.fields.two_ranges import OneRange, TwoRangeMatern, with_two_ranges
+from loosjax.fields.type_g import TypeG
 from loosjax.fields.varied import (
     Varied,
     blind_to,
@@ -66,6 +67,7 @@ __all__ = [
     "Targets",
     "Term",
     "TwoRangeMatern",
+    "TypeG",
     "Varied",
     "Weighted",
     "Weights",

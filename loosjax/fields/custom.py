@@ -263,9 +263,14 @@ def _pattern(field: Custom) -> Positions | None:
     return rows, columns
 
 
-def as_field(field: object) -> MarkovField:
+def as_field(field: object, is_direct: bool = False) -> MarkovField:
     """The field itself, or a view of a user's module as one."""
     if isinstance(field, MarkovField):
+        if not (field.is_gaussian or is_direct):
+            raise InputError(
+                f"A {type(field).__name__} field must be observed at its nodes, alone "
+                "and without noise: use Direct(field). Anywhere else, use Matern."
+            )
         return field
     if not (isinstance(field, eqx.Module) and hasattr(field, "precision")):
         raise InputError(

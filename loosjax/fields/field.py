@@ -5,8 +5,9 @@ Methods that speak of "the host" use concrete arrays, and so are called outside 
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 from typing_extensions import override
@@ -43,7 +44,9 @@ LinearBasis = Basis | KroneckerBasis
 
 
 class Field(Parametric):
-    """A zero-mean Gaussian field: a `MarkovField` or a `Covariance`."""
+    """A zero-mean field: a `MarkovField` or a `Covariance`."""
+
+    is_gaussian: ClassVar[bool] = True
 
     @property
     def as_given(self) -> object:
@@ -154,6 +157,15 @@ class MarkovField(Field):
         return Factored(
             plan(self.size, [self.positions()], self.coordinates()).factoriser
         )
+
+    def realised(
+        self,
+        root: Root,
+        z: Float[Array, "nodes k"],
+        key: jax.Array | np.random.Generator,
+    ) -> Float[Array, "nodes k"]:
+        """Draws of the field, from the standard normal z that came from this key."""
+        return root.colour(self, z)
 
     def parts(self) -> list["MarkovField"]:
         """The independent fields that add up to this one, in the order of the nodes."""

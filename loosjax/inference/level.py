@@ -12,9 +12,54 @@ The same goes for a covariate that is constant in space, such as the year.
 import numpy as np
 
 from loosjax.backend import Array, Bool, Float, Scalar, cond, namespace, robust
+from loosjax.fields import TypeG
+from loosjax.fields.maths.spellings import known
+from loosjax.fields.type_g import cell_of
 from loosjax.inference.optimise.surface import Box, Point, Spectrum, Surface
 from loosjax.models import Model
 from loosjax.objectives import are_many, variability
+
+_FAINT = 0.1
+"""The share of K's diagonal that κ²C has at a range of about four cells."""
+
+
+def room(model: Model) -> Scalar:
+    """How many spreads a level may move from the data's own.
+
+    A Type G field's score can trade the level against the skew. So unless the range is
+    short it gets no room, and the data's mean, which is far more precise, stands.
+    """
+    if not isinstance(field := model.term.field, TypeG):
+        return 1.0
+    part = known(field.kappa) ** 2 * cell_of(field) ** (2 / field.domain.dimension)
+    return 1.0 * (part > _FAINT * (part + 2 * field.domain.dimension))
+
+
+def carried_error(
+    surface: Surface,
+    point: Point,
+    y: Float[Array, "replicates sites"],
+    level: Bool[np.ndarray, " size"],
+    free: Bool[Array, " size"],
+) -> Float[np.ndarray, "size size"]:
+    """The covariance of θ that comes from a level that was taken from the residuals.
+
+    It matters only to a Type G field: other parameters barely depend on the level.
+    """
+    model = surface.model_at(point.x)
+    if not isinstance(field := model.term.field, TypeG):
+        return np.zeros((len(level), len(level)))
+    # The mean of a map has the variance 1/(τ²κ⁴ × its area).
+    areas = ~np.isnan(y) @ field.domain.areas
+    if surface.pieces is not None:
+        areas = areas * len(surface.pieces.data) / len(y)
+    precision = areas * (known(field.tau) * known(field.kappa) ** 2) ** 2
+    levels = model.design()[:, 0] @ surface.axes[surface.of_mean][:, level]
+    levels = np.broadcast_to(levels, (len(y), level.sum()))
+    covariance = np.linalg.pinv((levels.T * precision) @ levels)
+    following = Spectrum.of(point, free).solve(point.curvature[level]) / point.unit
+    moves = (np.eye(len(level))[level] - following) @ surface.axes.T
+    return moves.T @ covariance @ moves
 
 
 def is_determined(

@@ -194,7 +194,7 @@ def _set_up(data: Division, plan: Plan, mean: MeanStart) -> tuple[Surface, Box]:
     surface = dataclasses.replace(surface, axes=_axes(layout, plan, mean))
     box = _box(surface, layout, plan, mean.spread)
     if (levels := plan.doubtful_levels) is not None:
-        # A level may move by one spread from that of the data, wherever it starts.
+        # A level may move only so far from that of the data, wherever it starts.
         xp = namespace(mean)
         away = (
             0 * mean.beta
@@ -203,10 +203,11 @@ def _set_up(data: Division, plan: Plan, mean: MeanStart) -> tuple[Surface, Box]:
         )
         centre = layout.mean_axes @ away
         of_level = levels.within(layout)
-        xp = namespace(box, centre)
+        room = level.room(started)
+        xp = namespace(box, centre, room)
         box = Box(
-            xp.where(of_level, centre - 1, box.lower),
-            xp.where(of_level, centre + 1, box.upper),
+            xp.where(of_level, centre - room, box.lower),
+            xp.where(of_level, centre + room, box.upper),
         )
     if plan.objective.needs_cutoff:
         x = box.clip(np.zeros(len(layout)))

@@ -1,7 +1,7 @@
 """Models: a field, a mean, and the way they are observed."""
 
 from loosjax.models.dense import Dense
-from loosjax.models.density import Density
+from loosjax.models.density import Density, Joint
 from loosjax.models.direct import Direct, scorable
 from loosjax.models.inputs import (
     NOT_DEFINITE,
@@ -27,6 +27,7 @@ from loosjax.models.sequential import EARLIER, MANY_SITES
 from loosjax.models.specification import Specification
 from loosjax.models.tangles import untangling
 from loosjax.models.totals import variances_of_sums
+from loosjax.models.type_g.leave_out import TypeGLeaveOut
 
 __all__ = [
     "EARLIER",
@@ -38,6 +39,7 @@ __all__ = [
     "Direct",
     "Free",
     "GeneralLeaveOut",
+    "Joint",
     "Key",
     "Latent",
     "LeaveOut",
@@ -47,6 +49,7 @@ __all__ = [
     "Residuals",
     "Sets",
     "Specification",
+    "TypeGLeaveOut",
     "check_count",
     "check_holdout",
     "check_level",

@@ -1,5 +1,6 @@
 """The log density, −½(log|Σ| + eᵀWe + N log 2π), a replicate at a time."""
 
+import abc
 import dataclasses
 import math
 from typing import ClassVar, NamedTuple
@@ -39,8 +40,16 @@ class Moments(NamedTuple):
         return self.ee + (self.XX @ shift - 2 * self.eX) @ shift
 
 
-class Density(Prepared):
-    """Data prepared for its density. The errors e were formed at β = `origin`."""
+class Joint(Prepared):
+    """Data prepared for its density."""
+
+    @abc.abstractmethod
+    def logarithms(self, model: Specification) -> Float[Array, " replicates"]:
+        """Each replicate's log density, at the model's parameters."""
+
+
+class Density(Joint):
+    """That of Gaussian data. The errors e were formed at β = `origin`."""
 
     counts: Float[Array, " replicates"]
     origin: Float[Array, " coefficients"]
@@ -80,8 +89,8 @@ class Density(Prepared):
         counts = namespace(observed).sum(observed, axis=1, dtype=float)
         return Density(observed.T, None, counts, model.coefficients(), moments)
 
+    @override
     def logarithms(self, model: Specification) -> Float[Array, " replicates"]:
-        """Each replicate's log density, at the model's parameters."""
         moments = self.moments(model)
         squares = moments.squares(model.coefficients() - self.origin)
         twice = moments.log_determinant + squares + self.counts * math.log(2 * math.pi)
@@ -125,7 +134,7 @@ class Density(Prepared):
 
 
 @portable
-def log_density(model: Specification, prepared: Density) -> Float[Array, ""]:
+def log_density(model: Specification, prepared: Joint) -> Float[Array, ""]:
     """That of all the data."""
     return prepared.logarithms(model).sum()
 

@@ -21,9 +21,9 @@ from loosjax.backend import (
 )
 from loosjax.errors import NothingScored
 from loosjax.families import Exact
-from loosjax.fields import MarkovField, NodeTerm, as_field
+from loosjax.fields import MarkovField, NodeTerm, TypeG, as_field
 from loosjax.models import inputs, start
-from loosjax.models.density import Density
+from loosjax.models.density import Density, Joint
 from loosjax.models.leave_out.general import GeneralLeaveOut
 from loosjax.models.leave_out.linear_products import LinearLeaveOut
 from loosjax.models.leave_out.local_sets import leave_out_locally
@@ -31,6 +31,9 @@ from loosjax.models.leave_out.predictions import LeaveOut, Residuals, leave_one_
 from loosjax.models.leave_out.sets import Sets
 from loosjax.models.model import Model
 from loosjax.models.prepared import Prepared
+from loosjax.models.type_g.density import TypeGDensity
+from loosjax.models.type_g.leave_out import TypeGLeaveOut
+from loosjax.models.type_g.start import shaped
 from loosjax.sparse import Basis, adjacency
 
 
@@ -74,7 +77,7 @@ class Direct(Model):
         interior: bool = False,
         subgrid: bool = False,
     ) -> None:
-        markov = as_field(field)
+        markov = as_field(field, is_direct=True)
         markov.require_direct()
         self.term = NodeTerm(markov, markov.size, bool(subgrid))
         self.family = Exact(np.zeros(()))
@@ -108,7 +111,12 @@ class Direct(Model):
     @override
     def leave_out(self, y: Array, sets: Sets | None = None) -> LeaveOut:
         if sets is None:
-            prepared = self.from_neighbours(y, self._eligible)
+            prepared = self._as_the_field_is(self.from_neighbours(y, self._eligible))
+        elif not self.is_gaussian:
+            raise InputError(
+                "A Type G field is scored one value at a time, since only then is its "
+                "prediction known exactly. Leave the holdout out."
+            )
         elif sets.are_blocks or not (is_traced(y) or np.isnan(y).any()):
             prepared = leave_out_locally(self, y, sets, self._eligible)
         else:
@@ -126,14 +134,16 @@ class Direct(Model):
 
     @override
     def every_prediction(self, y: Array) -> LeaveOut:
-        if is_traced(y) or not np.isnan(y).any():
-            return self.from_neighbours(y, np.ones(self.size, dtype=bool))
+        if is_traced(y) or not (self.is_gaussian and np.isnan(y).any()):
+            everywhere = np.ones(self.size, dtype=bool)
+            return self._as_the_field_is(self.from_neighbours(y, everywhere))
         return super().leave_out(y)
 
     @override
     def residuals_at(self, y: np.ndarray, sites: np.ndarray) -> Residuals:
         field = self.term.field
-        if not isinstance(basis := field.linear_basis(), Basis) or np.isnan(y).any():
+        basis = field.linear_basis()
+        if not (isinstance(basis, Basis) and self.is_gaussian) or np.isnan(y).any():
             return super().residuals_at(y, sites)
         # Only these sites' rows of Q meet the data.
         a = np.asarray(_weights(field))
@@ -146,7 +156,9 @@ class Direct(Model):
         return Residuals(np.where(self._eligible[sites, None], error, np.nan), sd)
 
     @override
-    def density(self, y: Array) -> Density:
+    def density(self, y: Array) -> Joint:
+        if not self.is_gaussian:
+            return TypeGDensity.of(self, y)
         return Density.of(self, y, self.term.field.linear_basis())
 
     @override
@@ -159,12 +171,20 @@ class Direct(Model):
             return self.with_field(few.started(y[some], spread, local).term.field)
         misfit = start.misfit(prepared)
         field = self.term.field.started(spread, lambda f: misfit(self.with_field(f)))
+        if isinstance(field, TypeG) and (field.tails is None or field.skew is None):
+            errors = prepared.y - self.mean().reshape(-1, self.size).T
+            given = self.term.field.parameters()
+            may_scale = "tau" in given and given["tau"].value is None
+            field = to_host(shaped(field, errors, prepared.scored, may_scale))
         return self.with_field(field)
+
+    def _as_the_field_is(self, gaussian: LeaveOut) -> LeaveOut:
+        return gaussian if self.is_gaussian else TypeGLeaveOut.like(gaussian)
 
     def from_neighbours(
         self, y: Float[Array, "replicates nodes"], eligible: Bool[Array, " nodes"]
     ) -> LeaveOut:
-        """Predictions for the eligible nodes whose neighbourhood is observed."""
+        """Normal predictions of the eligible nodes whose neighbours are observed."""
         field = self.term.field
         basis = field.linear_basis()
         missing = namespace(y).isnan(y).T

@@ -26,7 +26,7 @@ from loosjax.errors import InputError, NothingScored
 from loosjax.families import check_noise
 from loosjax.fields import Draws, Randomness, Targets, count_of, normal, split
 from loosjax.models import inputs
-from loosjax.models.density import Density, log_density
+from loosjax.models.density import Density, Joint, log_density
 from loosjax.models.kriging import NewSites, krige
 from loosjax.models.leave_out.factored import leave_out_sets
 from loosjax.models.leave_out.predictions import LeaveOut, Residuals, residuals
@@ -244,7 +244,7 @@ class Model(Specification):
             "field is sparse already: leave the holdout out."
         )
 
-    def density(self, y: Array) -> Density:
+    def density(self, y: Array) -> Joint:
         """The data, prepared for its log density."""
         return Density.of(self, y)
 

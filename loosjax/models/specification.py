@@ -34,6 +34,11 @@ class Specification(Parametric):
         return self.covariates.shape[-2]
 
     @property
+    def is_gaussian(self) -> bool:
+        """Whether the observations, and so all predictions, are normal."""
+        return self.term.field.is_gaussian
+
+    @property
     def markov_field(self) -> MarkovField:
         """The term's field, for code that only a term with nodes reaches."""
         assert isinstance(self.term.field, MarkovField)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import jax
 
-from loosjax.backend import Array, Float, compiled, each, using_numpy, xnp
+from loosjax.backend import Array, Float, compiled, each, to_host, using_numpy, xnp
 from loosjax.models import Model, Prepared, Specification
+from loosjax.objectives.fast.local import LocalTerms
 from loosjax.objectives.fast.local_score import LocalScore
 from loosjax.objectives.objective import Objective
 
@@ -34,10 +35,10 @@ def variability(
     """
     arguments = model, prepared, objective, theta, directions, method
     local = objective.in_numpy(model, prepared, theta, method)
-    if not isinstance(local, LocalScore) or not len(directions):
+    if not isinstance(local, LocalTerms) or not len(directions):
         return _variability(*arguments)
     with using_numpy():
-        return _spread(local.slopes, local.model, local.data, directions, method)
+        return _spread(local.slopes, local.model, to_host(prepared), directions, method)
 
 
 @compiled

@@ -6,12 +6,12 @@ import numpy as np
 from typing_extensions import override
 
 from loosjax.backend import Array, Derivatives, Float, suits_numpy, to_host
-from loosjax.models import Density, Model
+from loosjax.models import Density, Joint, Model
 from loosjax.objectives.fast.local import Local
 from loosjax.objectives.objective import Objective
 
 
-class Likelihood(Objective[Density]):
+class Likelihood(Objective[Joint]):
     """One term for each replicate: its log density."""
 
     sees_all_distances: ClassVar[bool] = True
@@ -19,18 +19,20 @@ class Likelihood(Objective[Density]):
     leaves_out: ClassVar[bool] = False
 
     @override
-    def prepare(self, model: Model, y: Float[Array, "replicates sites"]) -> Density:
+    def prepare(self, model: Model, y: Float[Array, "replicates sites"]) -> Joint:
         return model.density(y)
 
     @override
-    def terms(self, model: Model, prepared: Density) -> Float[Array, "1 replicates"]:
+    def terms(self, model: Model, prepared: Joint) -> Float[Array, "1 replicates"]:
         return prepared.logarithms(model)[None]
 
     @override
     def in_numpy(
-        self, model: Model, prepared: Density, theta: Array, task: str
+        self, model: Model, prepared: Joint, theta: Array, task: str
     ) -> Local | None:
-        if prepared.expansion is None or not suits_numpy(model, prepared, theta):
+        if not isinstance(prepared, Density) or prepared.expansion is None:
+            return None
+        if not suits_numpy(model, prepared, theta):
             return None
         return _LocalDensity(*to_host((model, theta, prepared)))
 

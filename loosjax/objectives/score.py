@@ -1,16 +1,25 @@
 """A scoring rule, as an objective uses it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 
 from loosjax import scores
 from loosjax.backend import Array, Float, Module, Scalar, portable, xnp
 from loosjax.errors import InputError
+from loosjax.predictive import Predictive
 
 ScoreFunction = Callable[..., Array]
 """A function of (mean, sd, y) that is written in JAX and acts elementwise."""
+
+Kernel = Callable[[Any, Any], Any]
+_KERNELS: dict[ScoreFunction, Kernel] = {
+    scores.crps: lambda E, G: G / 2 - E,
+    scores.scrps: lambda E, G: -E / G - xnp.log(G) / 2,
+    scores.root: lambda E, G: -E * G**-0.5,
+    scores.rcrps: lambda E, G: G / 2 - E,
+}
 
 
 class Scaling(NamedTuple):
@@ -32,6 +41,16 @@ class Score(Module):
     scaling: Scaling | None = eqx.field(static=True, default=None)
     c: Float[Array, ""] | None = None
     """The rCRPS's cut-off."""
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """A built-in kernel score as a function of E|X − y| and E|X − X′|."""
+        return _KERNELS.get(self.function) if self.is_built_in else None
+
+    @property
+    def integrates(self) -> bool:
+        """Whether it needs the whole prediction, and not just its density near y."""
+        return self.function is not scores.hyvarinen
 
     @property
     def is_built_in(self) -> bool:
@@ -60,6 +79,22 @@ class Score(Module):
                 f"{y.shape}. It must act elementwise: do not sum or average in it."
             )
         return value
+
+    def of(self, predictions: Predictive) -> Array:
+        """The score of each of some predictions that need not be normal."""
+        self.require_any_distribution()
+        if self.kernel is not None:
+            return self.kernel(*predictions.distances(self.c))
+        return predictions.log_density() if self.integrates else predictions.hyvarinen()
+
+    def require_any_distribution(self) -> None:
+        """Refuse a user's score, which is written for normal predictions."""
+        if not self.is_built_in:
+            raise InputError(
+                f"The score {self.name!r} is a function of (mean, sd, y), so it cannot "
+                "see the shape of a prediction that is not normal. Use one of "
+                f"{', '.join(SCORES)}."
+            )
 
     @portable
     def is_robust(self, sd: Scalar, y: Scalar) -> Array:

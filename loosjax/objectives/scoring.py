@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from typing_extensions import override
 
+from loosjax import scores
 from loosjax.backend import (
     Array,
     Float,
     Scalar,
+    can_use_numpy,
     in_batches,
     namespace,
     repays_compiling,
@@ -25,12 +27,14 @@ from loosjax.models import (
     LinearLeaveOut,
     Model,
     Residuals,
+    TypeGLeaveOut,
     leave_one_out,
     residuals,
 )
 from loosjax.objectives.fast import chain_rule
 from loosjax.objectives.fast.local import Local
 from loosjax.objectives.fast.local_score import LocalScore
+from loosjax.objectives.fast.type_g import LocalTypeG
 from loosjax.objectives.objective import Objective
 from loosjax.objectives.score import Score
 from loosjax.sparse import diagonal, times
@@ -51,6 +55,8 @@ class LeaveOutScore(Objective[LeaveOut]):
 
     @override
     def prepare(self, model: Model, y: Float[Array, "replicates sites"]) -> LeaveOut:
+        if not model.is_gaussian:
+            self.score.require_any_distribution()
         if self.holdout is None:
             return model.leave_out(y)
         return self.holdout.prepare(model, y)
@@ -59,6 +65,11 @@ class LeaveOutScore(Objective[LeaveOut]):
     def terms(
         self, model: Model, prepared: LeaveOut
     ) -> Float[Array, "sites replicates"]:
+        if isinstance(prepared, TypeGLeaveOut):
+            score = self._capped_score()
+            return prepared.read(
+                model, lambda found: [score.of(found)], score.c, score.integrates
+            )[0]
         error, sd = prepared.residuals(model)
         return xnp.where(prepared.scored, self.score(error, sd, prepared.y), 0.0)
 
@@ -76,6 +87,10 @@ class LeaveOutScore(Objective[LeaveOut]):
     def in_numpy(
         self, model: Model, prepared: LeaveOut, theta: Array, task: str
     ) -> Local | None:
+        if isinstance(prepared, TypeGLeaveOut) and can_use_numpy(
+            model, prepared, theta
+        ):
+            return LocalTypeG.at(model, theta, prepared, self._capped_score())
         if not isinstance(prepared, LinearLeaveOut):
             return None
         if not suits_numpy(self, model, prepared, theta):
@@ -129,6 +144,12 @@ class LeaveOutScore(Objective[LeaveOut]):
             "predictions that are sound. Write it so that it holds for any y − mean, "
             "of either sign or zero, and for any positive sd."
         )
+
+    def _capped_score(self) -> Score:
+        """With the cut-off that `scores.rcrps` has by default, if it needs one."""
+        if not self.needs_cutoff:
+            return self.score
+        return dataclasses.replace(self.score, c=np.asarray(scores.CUTOFF))
 
     def _by_replicate(self, model: Model, prepared: GeneralLeaveOut) -> Array:
         """The sum, a replicate at a time so that its derivatives stay small."""

@@ -192,7 +192,7 @@ def _draw(
     field_key, noise_key = (key, key) if seen is None else split(key)
     # NumPy is slow to transpose, and a JAX key must give the draws that it always has.
     z = normal(field_key, shape[::-1]) if in_numpy() else normal(field_key, shape).T
-    x = root.colour(field, z)
+    x = field.realised(root, z, field_key)
     at_targets = targets.times(x).T if isinstance(targets, Projector) else None
     if seen is None:
         return Draws(x.T, at_targets)

@@ -4,10 +4,19 @@ import numpy as np
 
 from loosjax.backend import Array, Bool
 from loosjax.errors import Advice
+from loosjax.fields import TypeG
+from loosjax.fields.type_g import LIGHTEST, SHAPE, cell_of, departure
 from loosjax.inference.diagnostics.residuals import check_residuals, check_ties
 from loosjax.inference.plan import Plan
 from loosjax.inference.solve import Solution
 from loosjax.inference.supplied import Supplied
+
+_CHANCE = 25.0
+"""Jarque and Bera's statistic, as a score estimates it, seldom exceeds this by chance."""
+_GAUSSIAN = (
+    "The field is Gaussian, as far as the data can tell, so tails and skew mean little. "
+    "Use Matern, or leave out type_g (--type-g)."
+)
 
 
 def diagnose(solution: Solution, plan: Plan, automatic: bool) -> Advice:
@@ -20,6 +29,7 @@ def diagnose(solution: Solution, plan: Plan, automatic: bool) -> Advice:
         return Advice((ties, *_convergence(solution, plan)))
     of_bounds = _bounds(solution, plan, automatic)
     warnings = [*_convergence(solution, plan), *of_bounds.warnings]
+    warnings += [_GAUSSIAN] * _is_as_good_as_gaussian(solution, plan)
     notes = list(of_bounds.notes)
     (notes if automatic else warnings).extend(_level(solution, plan, automatic))
     if solution.converged:
@@ -74,6 +84,8 @@ def _bounds(solution: Solution, plan: Plan, automatic: bool) -> Advice:
             strict=True,
         )
         for side, reached, given, default in sides:
+            if entry.name in SHAPE and _is_as_good_as_gaussian(solution, plan):
+                continue
             if not reached or (side == "lower" and entry.label in supplied.labels):
                 continue
             if given is not None and entry.label in supplied.limited:
@@ -92,8 +104,17 @@ def _bounds(solution: Solution, plan: Plan, automatic: bool) -> Advice:
     return Advice(tuple(warnings), tuple(notes))
 
 
+def _is_as_good_as_gaussian(solution: Solution, plan: Plan) -> bool:
+    """Whether a Type G field's tails and skew are within what chance gives."""
+    field = solution.model.term.field
+    if not isinstance(field, TypeG) or "tails" in plan.constraints.names:
+        return False
+    is_lightest = field.value_of("tails") < 1.001 * LIGHTEST * cell_of(field)
+    return bool(is_lightest or solution.surface.count * departure(field) < _CHANCE)
+
+
 def _level(solution: Solution, plan: Plan, has_errors: bool) -> list[str]:
-    if not solution.level_held or plan.levels is None:
+    if not (solution.level_held and solution.model.is_gaussian) or plan.levels is None:
         return []
     subject = "the intercept"
     taken = "The intercept was"

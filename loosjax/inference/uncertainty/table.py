@@ -10,6 +10,7 @@ import scipy.special
 
 from loosjax.backend import Array, compiled, suits_numpy, to_host
 from loosjax.inference.diagnostics.advice import blocks_advice, ran_off
+from loosjax.inference.level import carried_error
 from loosjax.inference.plan import Plan
 from loosjax.inference.solve import Solution
 from loosjax.inference.supplied import Supplied
@@ -142,7 +143,12 @@ def uncertainty(
     at_bound = ~free & (box.lower < box.upper)
     from_residuals = np.zeros(len(layout), dtype=bool)
     if plan.levels is not None and solution.level_held:
-        from_residuals[layout.of_mean] = plan.levels.directions.any(axis=1)
+        of_level = plan.levels.within(layout)
+        of_theta += carried_error(surface, point, solution.y, of_level, free)
+        if fitted.is_gaussian:
+            from_residuals[layout.of_mean] = plan.levels.directions.any(axis=1)
+        else:
+            varies = varies | surface.axes[:, of_level].any(axis=1)
     supplied = plan.supplied or Supplied.nothing()
     if plan.supplied is not None:
         taken = supplied.applies(layout, point.x > box.lower)

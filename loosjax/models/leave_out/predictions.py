@@ -67,6 +67,11 @@ class LeaveOut(Prepared):
             return self
         return self.near(model, np.zeros(len(model.layout()), dtype=bool), rough=True)
 
+    def normal_scores(self, model: Specification) -> tuple[Residuals, np.ndarray]:
+        """The residuals, and Φ⁻¹ of each PIT value or else NaN. On the host."""
+        found = to_host(residuals(model, self))
+        return found, np.where(self.scored, found.error / found.sd, np.nan)
+
     def residuals_at(
         self, model: Specification, sites: Array, replicates: Array
     ) -> Residuals:

@@ -9,7 +9,7 @@ import abc
 
 import numpy as np
 
-from loosjax.backend import Array, Derivatives, differentiate, using_numpy
+from loosjax.backend import Array, Derivatives, Float, differentiate, using_numpy
 from loosjax.models import Specification
 
 
@@ -51,3 +51,13 @@ class Local(abc.ABC):
             hessian = self.jacobian @ hessian @ self.jacobian.T
             hessian += self._axes @ bending @ self._axes.T
             return Derivatives(value, self.jacobian @ gradient, hessian)
+
+
+class LocalTerms(Local):
+    """For a sum with a term for each observation."""
+
+    @abc.abstractmethod
+    def slopes(
+        self, direction: Float[Array, " size"]
+    ) -> Float[np.ndarray, "sites replicates"]:
+        """Each term's derivative along a direction in θ."""

@@ -8,13 +8,13 @@ from typing_extensions import override
 from loosjax.backend import Array, Derivatives, Float
 from loosjax.models import LinearLeaveOut, Specification
 from loosjax.objectives.fast import chain_rule
-from loosjax.objectives.fast.local import Local
+from loosjax.objectives.fast.local import LocalTerms
 from loosjax.objectives.score import Score
 
 _Terms = Float[np.ndarray, "sites replicates"]
 
 
-class LocalScore(Local):
+class LocalScore(LocalTerms):
     """The weights are the a_k of `LinearLeaveOut`."""
 
     def __init__(
@@ -39,8 +39,8 @@ class LocalScore(Local):
         )
         return Derivatives(*map(np.asarray, found))
 
+    @override
     def slopes(self, direction: Float[Array, " size"]) -> _Terms:
-        """Each term's derivative along a direction in θ."""
         by_u, by_d = self._changes(direction)
         return self._first["u"] * by_u + self._first["d"] * by_d
 

@@ -1,0 +1,1 @@
+"""What a direct model does differently if its field is of Type G."""
