@@ -59,6 +59,8 @@ def build_problem(
         )
     if choices.model is not None and choices.model not in _OBSERVERS:
         raise unknown("model", choices.model, _OBSERVERS)
+    if choices.type_g:
+        _check_type_g(choices, reading)
     mesh = dict(choices.mesh)
     if (region := read_polygons(mesh.get("boundary"))) is not None:
         del mesh["boundary"]
@@ -66,7 +68,9 @@ def build_problem(
     grid = reading.get("grid")
     if choices.neighbours is not None:
         grid = False
-    elif grid is None and (choices.model == "direct" or choices.interior):
+    elif grid is None and (
+        choices.model == "direct" or choices.given("interior", "type_g")
+    ):
         grid = True
     elif grid is None and choices.mesh:
         grid = False
@@ -125,6 +129,21 @@ def build_problem(
     plain = dataclasses.replace(choices, fixed={}, interior=False)
     of_means = observer(dataclasses.replace(found, noise_sd=None), plain)
     return dataclasses.replace(problem, of_means=of_means)
+
+
+def _check_type_g(choices: Choices, reading: Mapping[str, Any]) -> None:
+    others = "nu", "estimate_nu", "learn", "barrier", "anomalies", "two_scales", "time"
+    given = choices.given(*others, "neighbours", "holdout")
+    given += [name for name in ("noise_sd", "group") if reading.get(name) is not None]
+    given += ["alpha"] * (choices.alpha not in (None, 2))
+    given += ["model"] * (choices.model not in (None, "direct"))
+    given += ["grid"] * (reading.get("grid") is False)
+    if given or "noise_sd" in choices.fixed:
+        other = option(given[0]) if given else "noise"
+        raise InputError(
+            f"{option('type_g', True)} is for one field on a grid, observed without "
+            f"noise, and does not go with {other}. Leave one of them out."
+        )
 
 
 def _response(found: Observations, model: Model, lazy: bool) -> Array | Stream:

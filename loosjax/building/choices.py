@@ -36,6 +36,7 @@ class Choices:
     learn: tuple[str, ...] | None = None
     barrier: object = None
     anomalies: bool = False
+    type_g: bool = False
     sphere: bool = False
     two_scales: bool = False
     time: str | None = None

@@ -32,6 +32,7 @@ from loosjax.fields import (
     Matern,
     Replicated,
     Sum,
+    TypeG,
 )
 
 _Space = Lattice | SphereLattice | Mesh | SphereMesh
@@ -119,6 +120,8 @@ def _coarse(fine: _Space, found: Observations, choices: Choices) -> _Space:
 
 
 def _matern(domain: _Space, found: Observations, choices: Choices) -> MarkovField:
+    if choices.type_g:
+        return TypeG(domain, anisotropic=choices.anisotropic)
     if not choices.has_nu:
         alpha = 2 if choices.alpha is None else choices.alpha
         learn = choices.learn or ()

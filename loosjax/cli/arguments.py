@@ -163,6 +163,7 @@ def _model(command: ArgumentParser) -> None:
         help="polygons or lines that correlation does not cross",
     )
     add("--anomalies", action="store_true", help="give each site its own mean")
+    add("--type-g", action="store_true", help="give a grid heavy tails and skew")
     add("--sphere", action="store_true", help="distances on the globe, in kilometres")
     add(
         "--two-scales",

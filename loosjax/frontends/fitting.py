@@ -117,6 +117,7 @@ def fit_formula(
     learn: str | Sequence[str] | None = None,
     barrier: object = None,
     anomalies: bool = False,
+    type_g: bool = False,
     sphere: bool = False,
     two_scales: bool = False,
     long_range: bool | Literal["auto"] = "auto",
@@ -172,6 +173,7 @@ def fit_formula(
         barrier: Polygons or lines that correlation does not cross, such as the land in
             a survey at sea: a file, a GeoDataFrame, or as in `Matern`.
         anomalies: Whether each site has its own mean over the replicates.
+        type_g: Whether a grid's field has heavy tails and skew, as in `TypeG`.
         sphere: Whether distances are on the globe, in kilometres.
         two_scales: Whether to add a long-range field, on a coarser domain.
         long_range: Whether to refit what a score cannot see: a second, long range from
@@ -244,6 +246,7 @@ def fit_formula(
         learn=check_learn(learn) or None,
         barrier=barrier,
         anomalies=anomalies,
+        type_g=type_g,
         sphere=sphere,
         two_scales=two_scales,
         time=time,

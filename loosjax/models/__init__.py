@@ -27,7 +27,7 @@ from loosjax.models.sequential import EARLIER, MANY_SITES
 from loosjax.models.specification import Specification
 from loosjax.models.tangles import untangling
 from loosjax.models.totals import variances_of_sums
-from loosjax.models.type_g.leave_out import TypeGLeaveOut
+from loosjax.models.type_g.leave_out import Reading, TypeGLeaveOut
 
 __all__ = [
     "EARLIER",
@@ -46,6 +46,7 @@ __all__ = [
     "LinearLeaveOut",
     "Model",
     "Prepared",
+    "Reading",
     "Residuals",
     "Sets",
     "Specification",

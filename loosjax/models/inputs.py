@@ -9,7 +9,7 @@ import numpy as np
 
 from loosjax.backend import Array, Float, as_floats, is_traced, namespace
 from loosjax.errors import InputError
-from loosjax.fields import Term
+from loosjax.fields import Randomness, Term
 
 Key = jax.Array | int | np.integer
 """A JAX random key, or a seed."""
@@ -190,3 +190,12 @@ def require_finite(result: Array, mask: Array | bool = True) -> Array:
     ):
         raise InputError(NOT_DEFINITE)
     return result
+
+
+def generator_of(key: Randomness) -> np.random.Generator:
+    """A source of random numbers on the host."""
+    if isinstance(key, np.random.Generator):
+        return key
+    if is_traced(key):
+        raise InputError("These draws are made on the host. Call this outside jit.")
+    return np.random.default_rng(seed_of(key))

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
+import scipy.special
 
 from loosjax.backend import (
     Array,
@@ -34,6 +35,8 @@ from loosjax.models.leave_out.sets import Sets
 from loosjax.models.prepared import Prepared
 from loosjax.models.specification import Specification
 from loosjax.models.tangles import untangling
+from loosjax.models.type_g import filling
+from loosjax.models.type_g.filling import Filled
 from loosjax.solvers import Replicates, Request
 
 _FEWER = "Draw fewer at a time."
@@ -64,7 +67,8 @@ class Model(Specification):
     ) -> tuple[Array, Array]:
         """The mean and sd of each observation given all others, each shaped like y.
 
-        They are NaN where y is. `holdout` leaves out more, as in `fit`.
+        They are NaN where y is, and for a `TypeG` field also beside a gap.
+        `holdout` leaves out more, as in `fit`.
         """
         self.require_values()
         data = self.check_response(y)
@@ -81,6 +85,23 @@ class Model(Specification):
             return as_jax(where_scored.T.reshape(np.shape(y)))
 
         return like_y(filled - error), like_y(sd)
+
+    def pit(self, y: ArrayLike) -> np.ndarray:
+        """The probability of a lower value than each, given all the others.
+
+        These are uniform if the model is right, and NaN wherever `loo` is.
+        """
+        z = self.standardised(y)[1]
+        return scipy.special.ndtr(z).reshape(np.shape(y))
+
+    def standardised(self, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The mean from `loo`, and Φ⁻¹ of `pit`, with a row for each replicate."""
+        self.require_values()
+        data = np.asarray(self.check_response(y))
+        prepared = self.every_prediction(data)
+        (error, sd), z = prepared.at(self).normal_scores(self)
+        inputs.require_finite(error + sd, to_host(prepared.scored))
+        return np.where(np.isnan(z), np.nan, data.T - error).T, z.T
 
     def log_likelihood(self, y: ArrayLike) -> Float[Array, ""]:
         """The log density of the observed values, summed over the replicates."""
@@ -140,14 +161,50 @@ class Model(Specification):
         data = self.check_response(y)
         new = self._new_sites(len(data), locations, covariates, noise)
         of_beta = self._beta_covariance(beta_uncertainty)
+        if self.is_gaussian:
+            found = self._kriged(data, new, of_beta)
+        else:
+            found = self._filled(data, new, of_beta, np.random.default_rng(0))[:2]
+        mean, sd = (
+            part.reshape(self.shape_of_predictions(y, locations)) for part in found
+        )
+        return as_jax(inputs.require_finite(mean)), as_jax(inputs.require_finite(sd))
+
+    def sampled_predictions(
+        self,
+        generator: np.random.Generator,
+        y: ArrayLike,
+        new: tuple[ArrayLike | None, ArrayLike | None, ArrayLike],
+        beta_uncertainty: ArrayLike = False,
+    ) -> Filled:
+        """As `predict` for a Type G field, but with the whole of each distribution."""
+        data = self.check_response(y)
+        of_beta = self._beta_covariance(beta_uncertainty)
+        return self._filled(data, self._new_sites(len(data), *new), of_beta, generator)
+
+    def _filled(
+        self,
+        data: Array,
+        new: NewSites,
+        of_beta: Array | bool,
+        generator: np.random.Generator,
+    ) -> Filled:
+        if (
+            of_beta is not False
+        ):  # it moves these about as it moves the linear predictor
+            wider, plain = (self._kriged(data, new, own)[1] for own in (of_beta, False))
+            new = new._replace(noise=new.noise + np.maximum(wider**2 - plain**2, 0.0))
+        return filling.fill(self, data, new, generator)
+
+    def _kriged(
+        self, data: Array, new: NewSites, of_beta: Array | bool
+    ) -> tuple[Array, Array]:
         solver = self.solver_for(Request.about(data)._replace(targets=new.targets))
         model = self
         if of_beta is True and (T := untangling(self.covariates)) is not None:
             model = self.in_basis(T)
             new = new._replace(design=new.design @ T)
-        found = krige(model, solver, model.centred(data), new, of_beta)
-        mean, sd = (part.reshape(self._shape(y, locations)) for part in found)
-        return as_jax(inputs.require_finite(mean)), as_jax(inputs.require_finite(sd))
+        return krige(model, solver, model.centred(data), new, of_beta)
 
     def sample_conditional(
         self,
@@ -165,7 +222,7 @@ class Model(Specification):
         new = self._new_sites(len(data), locations, covariates, noise)
         copies = inputs.check_count(draws, "draws")
         drawn = self._conditioned(inputs.check_key(key), data, new, copies)
-        return drawn.reshape(copies, *self._shape(y, locations))
+        return as_jax(drawn.reshape(copies, *self.shape_of_predictions(y, locations)))
 
     def simulated_conditional(
         self,
@@ -188,6 +245,8 @@ class Model(Specification):
         self, key: Randomness, data: Array, new: NewSites, copies: int
     ) -> Float[Array, "copies replicates targets"]:
         require_memory(copies * data.size, f"Making {copies:,} draws", _FEWER)
+        if not self.is_gaussian:
+            return filling.draw(self, data, new, inputs.generator_of(key), copies)
         field_key, noise_key = split(key)
 
         # An unconditional draw, plus the kriged difference between its data and ours.
@@ -263,7 +322,9 @@ class Model(Specification):
     def require_least_squares(self) -> None:
         """Refuse generalised least squares, if predictions form no products with W."""
 
-    def _shape(self, y: ArrayLike, locations: ArrayLike | None) -> tuple[int, ...]:
+    def shape_of_predictions(
+        self, y: ArrayLike, locations: ArrayLike | None
+    ) -> tuple[int, ...]:
         """That of predictions from y: its own, or its replicates by the locations."""
         shape = np.shape(y)
         if locations is None:

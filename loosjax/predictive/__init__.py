@@ -4,5 +4,15 @@ from loosjax.predictive.conditional import Conditional, in_groups, slabs
 from loosjax.predictive.distribution import Predictive
 from loosjax.predictive.mixture import Mixture
 from loosjax.predictive.nig import Factors
+from loosjax.predictive.quantiles import Quantiles, knots_for
 
-__all__ = ["Conditional", "Factors", "Mixture", "Predictive", "in_groups", "slabs"]
+__all__ = [
+    "Conditional",
+    "Factors",
+    "Mixture",
+    "Predictive",
+    "Quantiles",
+    "in_groups",
+    "knots_for",
+    "slabs",
+]

@@ -11,7 +11,9 @@ from loosjax.predictive.distribution import Each, Predictive
 from loosjax.predictive.normal import capped_distance, distance
 
 _PAIRINGS = 5
-_HALVINGS = 30
+_MOST_STEPS = 40
+_NEAR = 0.02
+"""From this near its normal score, one more step leaves an error of its square."""
 
 _Parts = Float[np.ndarray, "parts values"]
 
@@ -23,9 +25,10 @@ class Mixture(Predictive):
         self.means = means
         self.sds = sds
 
-    def about(self, y: np.ndarray | float) -> "Mixture":
-        """The distribution of X − y, if this is that of X."""
-        return Mixture(self.means - y, self.sds)
+    def about(self, y: np.ndarray, factor: np.ndarray | float = 1.0) -> "Mixture":
+        """That of X − y if this is that of X, once X is widened about its mean."""
+        centre = self.means.mean(axis=0)
+        return Mixture((self.means - centre) * factor + (centre - y), self.sds * factor)
 
     @override
     def moments(self) -> tuple[Each, Each]:
@@ -64,24 +67,31 @@ class Mixture(Predictive):
         G = np.mean([between(round(lag)) for lag in lags], axis=0)
         return mean_distance(self.means, self.sds), G
 
-    def probability_below(self) -> Each:
-        """P(X ≤ y)."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            z = np.where(
-                self.sds + np.abs(self.means) == 0, np.inf, -self.means / self.sds
-            )
-        return scipy.special.ndtr(z).mean(axis=0)
-
     @override
     def normal_score(self) -> Each:
-        return scipy.special.ndtri(self.probability_below())
+        return scipy.special.ndtri(
+            scipy.special.ndtr(-self.means / self.sds).mean(axis=0)
+        )
 
     @override
     def quantile(self, probability: float) -> Each:
-        own = self.means + scipy.special.ndtri(probability) * self.sds
-        low, high = own.min(axis=0), own.max(axis=0)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_past = self.about(middle).probability_below() > probability
-            low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-        return (low + high) / 2
+        # Newton's method on the normal score, which is nearly linear, within a bracket.
+        wanted = scipy.special.ndtri(probability)
+        own = self.means + wanted * self.sds
+        low, high, x = own.min(axis=0), own.max(axis=0), own.mean(axis=0)
+        is_open = low < high
+        for _ in range(_MOST_STEPS):
+            if not is_open.any():
+                break
+            at = x[is_open]
+            some = Mixture(self.means[:, is_open] - at, self.sds[:, is_open])
+            z = some.normal_score()
+            low[is_open] = lower = np.where(z < wanted, at, low[is_open])
+            high[is_open] = upper = np.where(z < wanted, high[is_open], at)
+            with np.errstate(all="ignore"):
+                slope = np.exp(some.log_density() + z * z / 2) * math.sqrt(2 * math.pi)
+                moved = at + (wanted - z) / slope
+            is_inside = (lower <= moved) & (moved <= upper)
+            x[is_open] = np.where(is_inside, moved, (lower + upper) / 2)
+            is_open[is_open] = ~(is_inside & (np.abs(z - wanted) < _NEAR))
+        return x

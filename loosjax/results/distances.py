@@ -53,6 +53,12 @@ def warnings(check: Check, can_widen: bool) -> list[str]:
         return []
     if check.refitted and variogram.agrees:
         return []
+    if "kappa" in check.refitted and not is_widened:
+        return [
+            "A Type G field has one range, which does not suit all distances here: "
+            f"{_fault(Verdict.DIFFERS, variogram.worst())}. To fill wide gaps, leave "
+            "out type_g (--type-g), since the Gaussian field can take two ranges."
+        ]
     cause = _fault(
         Verdict.DIFFERS if check.refitted else check.verdict, variogram.worst()
     )

@@ -86,6 +86,12 @@ class Inverse:
 
     def exceedance(self, mean: np.ndarray, sd: np.ndarray, limit: float) -> np.ndarray:
         """The probability that `own` exceeds the limit, if z is normal."""
+        start, rises = self.start_of(limit)
+        side = 1.0 if rises else -1.0
+        return exceedance(side * mean, sd, side * start)
+
+    def start_of(self, limit: float) -> tuple[float, bool]:
+        """The z beyond which `own` exceeds the limit, and whether that is above it."""
         level = self.after.undo(limit)
         undo: Callable[[float], float] = {
             "exp": np.log,
@@ -94,8 +100,7 @@ class Inverse:
         }[self.curve]
         with np.errstate(divide="ignore"):
             start = -np.inf if level < 0 else undo(level)
-        above = exceedance(self.before(mean), abs(self.before.slope) * sd, start)
-        return above if self.after.slope > 0 else 1 - above
+        return self.before.undo(start), self.before.slope * self.after.slope > 0
 
     def moments(
         self, mean: np.ndarray, sd: np.ndarray, count: int

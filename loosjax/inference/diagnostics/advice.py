@@ -10,12 +10,13 @@ from loosjax.inference.diagnostics.residuals import check_residuals, check_ties
 from loosjax.inference.plan import Plan
 from loosjax.inference.solve import Solution
 from loosjax.inference.supplied import Supplied
+from loosjax.models import Model
 
 _CHANCE = 25.0
-"""Jarque and Bera's statistic, as a score estimates it, seldom exceeds this by chance."""
+"""Jarque and Bera's statistic, as a score estimates it, is seldom larger by chance."""
 _GAUSSIAN = (
-    "The field is Gaussian, as far as the data can tell, so tails and skew mean little. "
-    "Use Matern, or leave out type_g (--type-g)."
+    "The field is Gaussian, as far as the data can tell, so tails and skew mean "
+    "little. Use Matern, or leave out type_g (--type-g)."
 )
 
 
@@ -43,9 +44,9 @@ def diagnose(solution: Solution, plan: Plan, automatic: bool) -> Advice:
     return Advice(tuple(warnings), tuple(notes))
 
 
-def blocks_advice(plan: Plan) -> str:
+def blocks_advice(plan: Plan, model: Model) -> str:
     """What helps a range that is weakly determined, if anything does."""
-    if not plan.objective.is_plain_leave_one_out:
+    if not (plan.objective.is_plain_leave_one_out and model.is_gaussian):
         return ""
     return (
         " Leave-one-out barely sees the range; leaving out blocks does: "
@@ -99,7 +100,8 @@ def _bounds(solution: Solution, plan: Plan, automatic: bool) -> Advice:
                     "it has no standard error. Widen the bound to let the data decide."
                 )
             elif default is not None:
-                advice = default.advice + default.flattens_mean * blocks_advice(plan)
+                advice = default.advice
+                advice += default.flattens_mean * blocks_advice(plan, solution.model)
                 (notes if automatic and default.drops_out else warnings).append(advice)
     return Advice(tuple(warnings), tuple(notes))
 

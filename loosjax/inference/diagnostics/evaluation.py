@@ -1,5 +1,7 @@
 """How well a model predicts: by leaving out, or on test data."""
 
+import functools
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import NamedTuple, cast
 
@@ -14,11 +16,20 @@ from loosjax.backend import (
     compiling,
     portable,
     robust,
+    to_host,
+    using_numpy,
     xnp,
 )
 from loosjax.errors import InputError
 from loosjax.inference.solve import Solution
-from loosjax.models import LeaveOut, Model, check_level, require_model
+from loosjax.models import (
+    LeaveOut,
+    Model,
+    Reading,
+    TypeGLeaveOut,
+    check_level,
+    require_model,
+)
 from loosjax.objectives import (
     SCORES,
     Holdout,
@@ -27,6 +38,7 @@ from loosjax.objectives import (
     score_of,
     usual_cutoff,
 )
+from loosjax.predictive import Predictive
 from loosjax.solvers import count_patterns
 
 _SUMMARISED = ("log", "crps", "scrps", "root")
@@ -35,11 +47,17 @@ _MOST_FACTORISED = 50_000
 
 
 class Trial(NamedTuple):
-    """Values, and normal predictions of them. NaN in either is skipped."""
+    """Values, and predictions of them. NaN in either is skipped."""
 
     truth: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
+    whole: "Whole | None" = None
+    """None if the predictions are normal."""
+
+
+Whole = Callable[[Trial, Reading, Scalar], np.ndarray]
+"""Reads the predictions that are not skipped, with the trial's sds and a cut-off."""
 
 
 class HeldOut(NamedTuple):
@@ -115,11 +133,12 @@ def try_out(
             )
         truth = as_floats(y, "y")
         mean, sd = model.loo(y, holdout=holdout)
+        whole = None if model.is_gaussian else functools.partial(_left_out, model)
     elif holdout is not None:
         raise InputError("Test data needs no holdout. Give one of them.")
     else:
         truth = as_floats(test.y, "y_test")
-        mean, sd = model.predict(y, test.locations, test.covariates, noise=test.noise)
+        mean, sd, whole = _predicted(model, y, test)
         if test.locations is None and truth.size == mean.size and truth.ndim > 1:
             truth = model.check_response(test.y).reshape(mean.shape)
     if truth.shape != mean.shape:
@@ -127,12 +146,38 @@ def try_out(
             f"y_test has shape {truth.shape}, but the predictions have {mean.shape}. "
             "Give a value for each location and each replicate of y."
         )
-    return Trial(np.asarray(truth), np.asarray(mean), np.asarray(sd))
+    return Trial(np.asarray(truth), np.asarray(mean), np.asarray(sd), whole)
+
+
+def _left_out(model: Model, trial: Trial, reading: Reading, cap: Scalar) -> np.ndarray:
+    prepared = model.every_prediction(model.check_response(trial.truth))
+    with using_numpy():
+        found = cast(TypeGLeaveOut, prepared).read(to_host(model), reading, cap)
+    return np.asarray(found).mT[:, np.asarray(prepared.scored).T]
+
+
+def _predicted(
+    model: Model, y: ArrayLike, test: HeldOut
+) -> tuple[Array, Array, Whole | None]:
+    if model.is_gaussian:
+        return *model.predict(
+            y, test.locations, test.covariates, noise=test.noise
+        ), None
+    filled = model.sampled_predictions(np.random.default_rng(0), y, test[1:])
+
+    def whole(trial: Trial, reading: Reading, cap: Scalar) -> np.ndarray:
+        truth, sd = (part.reshape(filled.sd.shape) for part in (trial.truth, trial.sd))
+        kept = ~np.isnan(truth)
+        found = filled.at(kept).about(truth[kept], sd[kept] / filled.sd[kept])
+        return np.stack(reading(found))
+
+    shape = model.shape_of_predictions(y, test.locations)
+    return filled.mean.reshape(shape), filled.sd.reshape(shape), whole
 
 
 def measure(trial: Trial, judging: Judging, reach: Scalar) -> dict[str, float]:
     """The result of `evaluate`, for intervals of `reach` sds to either side."""
-    truth, mean, sd = trial
+    truth, mean, sd, whole = trial
     score, c, level = judging
     kept = ~np.isnan(truth + mean)
     if not kept.any() or not (sd[kept] > 0).all() or np.isinf(truth).any():
@@ -149,8 +194,16 @@ def measure(trial: Trial, judging: Judging, reach: Scalar) -> dict[str, float]:
         rules["custom"] = own
     values = residual[kept], sd[kept], truth[kept]
     reach = np.broadcast_to(reach, kept.shape)[kept]
-    with compiling(kept.size > MANY_VALUES):
-        means = _means(list(rules.values()), *values, reach, np.array(1 - level))
+    if whole is None:
+        with compiling(kept.size > MANY_VALUES):
+            means = _means(list(rules.values()), *values, reach, np.array(1 - level))
+    else:
+        reading = functools.partial(_of_any_shape, list(rules.values()), level)
+        *of_rules, lower, upper = whole(trial, reading, c)
+        if "custom" in rules:
+            of_rules.append(rules["custom"](*values))
+        interval = _interval(-(lower + upper) / 2, (upper - lower) / 2, 1 - level)
+        means = [*map(np.mean, of_rules), *_errors(values[0]), *interval]
     names = [*rules, "rmse", "mae", "interval_score", "coverage"]
     found = dict(zip(names, np.asarray(means).tolist(), strict=True))
     return found | {"c": float(c), "count": int(kept.sum())}
@@ -160,11 +213,29 @@ def measure(trial: Trial, judging: Judging, reach: Scalar) -> dict[str, float]:
 def _means(
     rules: list[Score], residual: Array, sd: Array, y: Array, reach: Array, miss: Array
 ) -> Array:
-    beyond = xnp.abs(residual) - reach * sd
-    interval = 2 * reach * sd + 2 / miss * xnp.maximum(beyond, 0.0)
     scores = [rule(residual, sd, y).mean() for rule in rules]
-    errors = [xnp.mean(residual**2) ** 0.5, xnp.abs(residual).mean(), interval.mean()]
-    return xnp.stack([*scores, *errors, xnp.mean(beyond <= 0, dtype=float)])
+    return xnp.stack(
+        [*scores, *_errors(residual), *_interval(residual, reach * sd, miss)]
+    )
+
+
+def _errors(residual: Array) -> list[Array]:
+    """The RMSE and the mean absolute error."""
+    return [(residual**2).mean() ** 0.5, abs(residual).mean()]
+
+
+def _interval(off_centre: Array, half_width: Array, miss: Scalar) -> list[Array]:
+    """The mean interval score, and the coverage."""
+    beyond = abs(off_centre) - half_width
+    score = 2 * half_width + 2 / miss * beyond.clip(0.0)
+    return [score.mean(), (beyond <= 0).mean(dtype=float)]
+
+
+def _of_any_shape(rules: list[Score], level: float, found: Predictive) -> list[Array]:
+    """The built-in scores, and the ends of each interval."""
+    with using_numpy():
+        scores = [rule.of(found) for rule in rules if rule.is_built_in]
+    return [*scores, found.quantile((1 - level) / 2), found.quantile((1 + level) / 2)]
 
 
 def leave_one_out_scores(solution: Solution) -> LeaveOneOut:
@@ -186,7 +257,13 @@ def leave_one_out_scores(solution: Solution) -> LeaveOneOut:
 
 @portable
 def _summarised(model: Model, prepared: LeaveOut) -> Array:
-    residual, sd = prepared.residuals(model)
-    terms = [SCORES[name](residual, sd, prepared.y) for name in _SUMMARISED]
+    rules = [SCORES[name] for name in _SUMMARISED]
+    if isinstance(prepared, TypeGLeaveOut):
+        residual, *terms = prepared.read(
+            model, lambda found: [found.moments()[0], *(r.of(found) for r in rules)]
+        )
+    else:
+        residual, sd = prepared.residuals(model)
+        terms = [rule(residual, sd, prepared.y) for rule in rules]
     means = [xnp.mean(term, where=prepared.scored) for term in terms]
     return xnp.stack([*means, xnp.mean(residual**2, where=prepared.scored) ** 0.5])

@@ -1,5 +1,6 @@
 """Outliers, told apart from the neighbours whose predictions they spoil."""
 
+import math
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -31,13 +32,12 @@ def suspects(model: Model, y: ArrayLike, count: int = 10) -> list[Suspect]:
     """
     data = np.asarray(model.check_response(y))
     count = min(check_count(count, "count"), data.size)
-    mean, sd = (np.asarray(part) for part in model.loo(data))
-    z = (data - mean) / sd
-    sd = sd * (robust.scale(z.ravel()[robust.subsample(z.size)]) or 1.0)
+    mean, z = model.standardised(data)
+    scale = robust.scale(z.ravel()[robust.subsample(z.size)]) or 1.0
     limit = -NormalDist().inv_cdf(0.025 / np.sum(~np.isnan(data)))
     cleaned = data.copy()
     aside = np.zeros(data.shape, dtype=bool)
-    size = np.nan_to_num(np.abs(data - mean) / sd)
+    size = np.nan_to_num(np.abs(z) / scale)
     found = []
     for _ in range(count):
         worst = size.argmax(axis=1)
@@ -51,12 +51,12 @@ def suspects(model: Model, y: ArrayLike, count: int = 10) -> list[Suspect]:
         cleaned[at] = mean[at]
         aside[at] = True
         before, was = size, mean
-        mean = np.asarray(model.loo(cleaned)[0])
-        size = np.nan_to_num(np.abs(cleaned - mean) / sd) * ~aside
+        mean, z = model.standardised(cleaned)
+        size = np.nan_to_num(np.abs(z) / scale) * ~aside
         for r, i in zip(*at, strict=True):
             freed = np.flatnonzero((before[r] > limit) & (size[r] <= limit) & ~aside[r])
             value, predicted = float(data[r, i]), float(was[r, i])
-            z = (value - predicted) / float(sd[r, i])
+            own = math.copysign(before[r, i], value - predicted)
             disturbs = tuple(freed.tolist())
-            found.append(Suspect(int(r), int(i), value, predicted, z, disturbs))
+            found.append(Suspect(int(r), int(i), value, predicted, own, disturbs))
     return sorted(found, key=lambda suspect: -abs(suspect.z))[:count]

@@ -4,7 +4,7 @@ For the ranges its shape alone is fitted, with a scale and a nugget of its own. 
 long range does not move with the score's τ, which outliers inflate.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -79,6 +79,23 @@ def fit_ranges(
         long = min(long, max(least, own))
     least = max(least, long)
     return Ranges(max(seen, least), least, long, covariance)
+
+
+def fit_one_range(sample: Sample, model: Model) -> tuple[float, float]:
+    """The κ at which the score's τ gives the longest distances their spread.
+
+    It is for a Type G field, which has no form with two ranges. The variance of log κ
+    comes with it.
+    """
+    field = cast(Matern, model.term.field)
+    domain = field.domain
+    kappas = np.geomspace(1 / float(domain.diameter), 2 / float(domain.spacing), _STEPS)
+    far = sample.distance > sample.distance[-1] / 4
+    expected = [sample.expected(model.with_values({"kappa": k})) for k in kappas]
+    lack = np.log(sample.empirical(model) / np.stack(expected))[:, far].mean(axis=1)
+    error = sample.log_variance[far].mean() ** 0.5
+    low, middle, high = np.interp([-error, 0.0, error], lack, np.log(kappas))
+    return float(np.exp(middle)), float(max(high - low, error) / 2) ** 2
 
 
 def _shape(

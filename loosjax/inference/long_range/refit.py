@@ -6,11 +6,15 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.special
 
-from loosjax.fields import OneRange, with_two_ranges
+from loosjax.fields import OneRange, TypeG, with_two_ranges
 from loosjax.inference.constraints import Constraints
 from loosjax.inference.long_range import broad
 from loosjax.inference.long_range.maps import Maps
-from loosjax.inference.long_range.ranges import fit_ranges, variogram_ratio
+from loosjax.inference.long_range.ranges import (
+    fit_one_range,
+    fit_ranges,
+    variogram_ratio,
+)
 from loosjax.inference.long_range.scales import SUPPLIED, fit_scales
 from loosjax.inference.long_range.variogram import Sample
 from loosjax.inference.plan import Plan
@@ -34,9 +38,10 @@ class Refit(NamedTuple):
 
 
 def has_room(model: Model, constraints: Constraints) -> bool:
-    """Whether the model's field can take a second range."""
+    """Whether the model's field can take a range from the variogram."""
     constrained = any(name in constraints.names for name in _LENGTHS)
-    return model.term.field.has_one_range and not constrained
+    field = model.term.field
+    return (field.has_one_range or isinstance(field, TypeG)) and not constrained
 
 
 def prepare_refit(fitted: broad.Fitted, plan: Plan, sample: Sample) -> Refit | None:
@@ -56,6 +61,11 @@ def prepare_refit(fitted: broad.Fitted, plan: Plan, sample: Sample) -> Refit | N
     if not (widens or has_scales):
         return refit if slopes else None
     pilot = fitted.pilot.with_beta(refit.model.coefficients())
+    if isinstance(pilot.term.field, TypeG):
+        kappa, variance = fit_one_range(sample, pilot)
+        model = refit.model.with_values({"kappa": np.asarray(kappa)})
+        supplied = Supplied(("kappa",), np.array([[variance]]))
+        return _holding(refit, model, supplied, ("kappa",), {})
     if widens:
         return _widened(refit, pilot, sample)
     values, covariance = fit_scales(sample, pilot)

@@ -183,7 +183,7 @@ def uncertainty(
     negative = [row.entry.label for row in rows if row.note == "see warnings"]
     if negative and np.isfinite(covariance).all():
         notes.append(negative_variance(negative))
-    notes += _weak(rows, plan)
+    notes += _weak(rows, plan, fitted)
     method, reason = (found.method, found.reason) if found else ("none", "")
     return Uncertainty(
         tuple(rows), joint, method, reason, tuple(notes), supplied.judges
@@ -206,7 +206,7 @@ def _sandwich(solution: Solution, free: np.ndarray, method: str) -> Godambe:
     return sandwich(setting, surface.axes[:, free], names, method, Draws())
 
 
-def _weak(rows: list[Row], plan: Plan) -> list[str]:
+def _weak(rows: list[Row], plan: Plan, model: Model) -> list[str]:
     """A warning for positive quantities whose interval spans a factor of ten.
 
     A field that was given two ranges is exempt. A range near the size of the map or of
@@ -224,7 +224,7 @@ def _weak(rows: list[Row], plan: Plan) -> list[str]:
     ]
     if not weak:
         return []
-    advice = blocks_advice(plan) if any("range" in name for name in weak) else ""
+    advice = blocks_advice(plan, model) if any("range" in name for name in weak) else ""
     return [
         f"Weakly determined, with a 95% interval that spans more than a factor of ten: "
         f"{', '.join(weak)}. Add data, or fix what you know.{advice}"

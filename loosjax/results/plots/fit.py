@@ -56,6 +56,8 @@ def plot_fit(
         chosen = int(np.isnan(view.y).sum(axis=1).argmin())
     loo = view.loo()
     z = (view.y - loo[0]) / loo[1]
+    if not view.model.is_gaussian:
+        z = view.model.standardised(view.y)[1]
     field = surface(view, chosen, loo)
     kept, level = layer(places.space, places.points)
     shown = _Shown(

@@ -113,6 +113,8 @@ class Calibration:
         near = Intervals(wanted.sd, normal)
         if calibrate is not None and not calibrate:
             return near
+        if not self.view.model.is_gaussian:
+            return self._widened(wanted, level, normal, bool(calibrate))
         enough = self._observed.sum() >= values_needed(level)
         # The residuals speak only for new observations that are like the old.
         if enough and (calibrate or (self._is_noisy and noise is True)):
@@ -133,6 +135,36 @@ class Calibration:
             sizes = sizes._replace(reach=np.full(len(sizes.reach), normal))
         roughness = self._at(wanted, self._roughness) if sizes.tilt.any() else 0.0
         return self._far(near, sizes, distance, roughness)
+
+    def _widened(
+        self, wanted: Wanted, level: float, normal: float, forced: bool
+    ) -> Intervals:
+        """For a Type G field, whose own errors are not normal.
+
+        The linear predictor is tried on the data and on draws from the model, and the
+        ratio of the intervals that it needs there scales the sd.
+        """
+        near = Intervals(wanted.sd, normal)
+        check = self.view.problem.check
+        if self._maps is None or not (forced or (check is not None and check.failed)):
+            return near
+        if not ((distance := self._distances(wanted)) > self._beside).any():
+            return near
+        model, y = self.view.model, self.view.y
+        drawn = np.where(self._observed, model.simulated([0], len(y)), np.nan)
+        found, own = (
+            sizes_of(trials, self._beside, level, normal, self._roughness)
+            for trials in (
+                self._trials,
+                hiding.hide_and_predict(model, drawn, self._maps),
+            )
+        )
+        if found is None or own is None:
+            return near
+        needed = np.interp(found.distance, own.distance, own.factor * own.reach)
+        factor = found.factor * found.reach / needed
+        sizes = found._replace(factor=factor, reach=np.full(len(factor), normal))
+        return self._far(near, sizes, distance, 0.0)
 
     def _near(
         self, sd: np.ndarray, level: float, normal: float, forced: bool

@@ -29,6 +29,14 @@ class Kriging(NamedTuple):
     beta_uncertainty: bool | np.ndarray = False
     draws: int = 0
     seed: int = 0
+    knots: np.ndarray | None = None
+    """For a sampled field: the normal scores of quantiles. They come after the draws,
+    and the mean's Monte Carlo error after them."""
+
+    @property
+    def depth(self) -> int:
+        """The length of the first axis."""
+        return 2 + self.draws + (0 if self.knots is None else len(self.knots) + 1)
 
     def at_sites(
         self, replicates: Int[np.ndarray, " replicates"]
@@ -44,7 +52,7 @@ class Kriging(NamedTuple):
         X: Float[np.ndarray, "... points coefficients"],
     ) -> Float[np.ndarray, "depth replicates points"]:
         """Predict at every point, in each of the replicates."""
-        result = np.empty((2 + self.draws, len(replicates), len(points)))
+        result = np.empty((self.depth, len(replicates), len(points)))
         for part, found in _chunks(self, replicates, points, X):
             result[:, :, part] = found
         return result
@@ -62,7 +70,7 @@ class Kriging(NamedTuple):
         _, first, place = np.unique(
             keys, axis=0, return_index=True, return_inverse=True
         )
-        result = np.empty((2 + self.draws, len(points)))
+        result = np.empty((self.depth, len(points)))
         for part, found in _chunks(
             self.take(first), replicates, points[first], X[first]
         ):
@@ -104,16 +112,23 @@ class Kriging(NamedTuple):
         X: np.ndarray | None,
         noise: bool | np.ndarray,
     ) -> Float[np.ndarray, "depth replicates points"]:
-        options = {"noise": noise, "beta_uncertainty": self.beta_uncertainty}
-        found = [np.array(model.predict(y, locations, X, **options))]
         generator = np.random.default_rng(self.seed)
+        last = []
+        if self.knots is None:
+            options = {"noise": noise, "beta_uncertainty": self.beta_uncertainty}
+            found = [np.array(model.predict(y, locations, X, **options))]
+        else:
+            new = locations, X, noise
+            filled = model.sampled_predictions(generator, y, new, self.beta_uncertainty)
+            found = [np.array(filled[:2])]
+            last = [filled.quantiles(self.knots), filled.error[None]]
         step = max(CHUNK_VALUES // (y.size + found[0][0].size), 1)
         for done in range(0, self.draws, step):
             count = min(step, self.draws - done)
             found.append(
                 model.simulated_conditional(generator, y, (locations, X, noise), count)
             )
-        return np.concatenate(found)
+        return np.concatenate([*found, *last])
 
     def _linked(
         self, replicates: np.ndarray, points: np.ndarray | None, X: np.ndarray

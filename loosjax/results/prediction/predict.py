@@ -22,10 +22,12 @@ from loosjax.data.remarks import option
 from loosjax.errors import BadPoint, InputError, some
 from loosjax.families import check_noise
 from loosjax.models import check_count, check_level
+from loosjax.predictive import Quantiles, knots_for
 from loosjax.results.labelling import Places
 from loosjax.results.prediction import places
 from loosjax.results.prediction.calibration import Calibration, Wanted
 from loosjax.results.prediction.chunks import Kriging
+from loosjax.results.prediction.sampled import Sampled
 from loosjax.results.prediction.site_means import Normal, Where, with_means
 from loosjax.results.view import View
 
@@ -49,7 +51,7 @@ class Query(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prediction:
-    """Normal predictions at some targets, with NaN where none can be made."""
+    """Predictions at some targets, with NaN where none can be made."""
 
     mean: np.ndarray
     """(targets,), or (replicates, targets)."""
@@ -70,11 +72,15 @@ class Prediction:
     threshold: float | None
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    sampled: Sampled | None = None
+    """None if the predictions are normal."""
 
     def results(self) -> dict[str, np.ndarray]:
         """The new columns."""
         reach = self.reach * self.sd
         ends = self.mean - reach, self.mean + reach
+        if (sampled := self.sampled) is not None:
+            ends = sampled.ends()
         found = {"mean": self.mean, "sd": self.sd, "lower": ends[0], "upper": ends[1]}
         draws = {f"draw_{k}": draw for k, draw in enumerate(self.draws, start=1)}
         if (inverse := self.places.inverse) is not None:
@@ -89,6 +95,8 @@ class Prediction:
         if self.threshold is not None:
             chance = exceedance if inverse is None else inverse.exceedance
             found["p_above"] = chance(self.mean, self.sd, self.threshold)
+        if sampled is not None:
+            found |= sampled.results(inverse, self.threshold)
         return found | draws
 
     def by_replicate(self, values: np.ndarray) -> list[np.ndarray]:
@@ -170,6 +178,8 @@ def predict_at(
     level = check_level(query.level)
     noise, about_noise = _noise(view, query.noise, len(targets.points))
     kriging = Kriging(view, noise, beta_covariance, *_draws(query))
+    if not view.model.is_gaussian:
+        kriging = kriging._replace(knots=knots_for(level))
     threshold = _threshold(query.threshold)
     calibration.require(level, query.calibrate)
     found, replicates = krige_targets(kriging, targets, chosen, own)
@@ -177,7 +187,11 @@ def predict_at(
     wanted = Wanted(sd, replicates, None if own else targets.points)
     sd, reach, advice = calibration.intervals(wanted, level, query.calibrate, noise)
     factor = np.divide(sd, wanted.sd, out=np.ones(sd.shape), where=wanted.sd > 0)
-    draws = mean[None] + (found[2:] - mean[None]) * factor[None]
+    widened = mean[None] + (found[2:] - mean[None]) * factor[None]
+    draws, sampled = widened[: kriging.draws], None
+    if kriging.knots is not None:
+        quantiles = Quantiles(kriging.knots, widened[kriging.draws : -1])
+        sampled = Sampled(quantiles, level, found[-1])
     mean, sd, reach, draws = with_means(
         calibration,
         Normal(mean, sd, reach, draws),
@@ -195,7 +209,7 @@ def predict_at(
             f"{view.places.replicates.name or 'time'}, the prediction rests on the "
             "covariates alone, with the field's whole sd.",
         )
-    notes = (*targets.notes, *advice.notes)
+    notes = (*targets.notes, *advice.notes, *(sampled.notes(sd) if sampled else ()))
     if view.places.inverse is not None:
         notes += (
             f"The results that start with response_ are for {view.places.own_name}, "
@@ -214,6 +228,7 @@ def predict_at(
         threshold=threshold,
         warnings=warnings,
         notes=notes,
+        sampled=sampled,
     )
 
 
@@ -231,15 +246,17 @@ def krige_targets(
 
 def _draws(query: Query) -> tuple[int, int]:
     """The number of draws, and their seed."""
+    if not isinstance(query.seed, int | np.integer) or query.seed < 0:
+        if query.draws is None:
+            return 0, 0
+        raise InputError(f"{option('seed')} is 0, 1, 2, …, not {query.seed!r}.")
     if query.draws is None:
-        return 0, 0
+        return 0, int(query.seed)
     if query.beta_uncertainty:
         raise InputError(
             "Draws are at the estimated coefficients. Leave out "
             f"{option('beta_uncertainty', True)}, or {option('draws')}."
         )
-    if not isinstance(query.seed, int | np.integer) or query.seed < 0:
-        raise InputError(f"{option('seed')} is 0, 1, 2, …, not {query.seed!r}.")
     return check_count(query.draws, "draws"), int(query.seed)
 
 
@@ -340,7 +357,7 @@ def _crossed(
             usable = usable[kept]
     shape = len(replicates), len(targets.points)
     limits.require_values(
-        (4 + 2 * kriging.draws) * shape[0] * shape[1],
+        2 * kriging.depth * shape[0] * shape[1],
         f"predictions for {shape[0]:,} replicates at {shape[1]:,} places",
         f"Choose one with {option('replicate')}.",
     )
@@ -349,7 +366,7 @@ def _crossed(
     else:
         used = np.flatnonzero(np.atleast_2d(usable).any(axis=0))
         known = np.nan_to_num(X[..., used, :], posinf=0.0, neginf=0.0)
-        found = np.empty((2 + kriging.draws, *shape))
+        found = np.empty((kriging.depth, *shape))
         found[:, :, used] = kriging.take(used).at(
             replicates, targets.points[used], known
         )
@@ -367,7 +384,7 @@ def _paired(
             f"{option('select')}, in place of {option('replicate')}."
         )
     used = np.flatnonzero(targets.usable)
-    found = np.full((2 + kriging.draws, len(replicate)), np.nan)
+    found = np.full((kriging.depth, len(replicate)), np.nan)
     found[:, used] = kriging.take(used).paired(
         replicate[used], targets.points[used], targets.covariates[used]
     )

@@ -15,7 +15,7 @@ from loosjax.data.reading import read_new
 from loosjax.data.remarks import counted
 from loosjax.errors import InputError
 from loosjax.families import check_noise
-from loosjax.inference import HeldOut, Judging, Trial, measure, try_out
+from loosjax.inference import HeldOut, Judging, measure, try_out
 from loosjax.models import check_level
 from loosjax.objectives import Holdout
 from loosjax.results.prediction.calibration import Calibration, Wanted
@@ -67,7 +67,9 @@ def judge(
             Kriging(view, test.noise is not False),
             (level, calibrate),
         )
-    scores = measure(Trial(trial.truth, mean, sd), judging._replace(level=level), reach)
+    scores = measure(
+        trial._replace(mean=mean, sd=sd), judging._replace(level=level), reach
+    )
     return scores, advice.warnings
 
 

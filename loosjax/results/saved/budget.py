@@ -20,6 +20,7 @@ from loosjax.fields import (
     Matern,
     Replicated,
     TwoRangeMatern,
+    TypeG,
 )
 from loosjax.results.saved.archive import Unreadable
 
@@ -65,7 +66,7 @@ class Budget:
         elif kind in (Mesh, SphereMesh):
             # A mesh's nodes are in the file, and so count as its values do.
             self._left["entries"] += _ENTRIES_PER_VALUE * len(arguments["vertices"])
-        elif kind in (Matern, TwoRangeMatern, FractionalMatern, Diffusion):
+        elif kind in (Matern, TwoRangeMatern, TypeG, FractionalMatern, Diffusion):
             self._admit_matrices(arguments)
         if kind in (AR1, Diffusion, Replicated):
             self._admit_times(arguments)

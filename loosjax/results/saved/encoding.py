@@ -28,6 +28,7 @@ from loosjax.fields import (
     Replicated,
     Sum,
     TwoRangeMatern,
+    TypeG,
 )
 from loosjax.models import Dense, Direct, Latent
 from loosjax.objectives import Blocks, Buffer, Groups, Nearest
@@ -43,7 +44,7 @@ _CLASSES: dict[str, type] = {
     for family in (
         (Graph, Lattice, Mesh, SphereLattice, SphereMesh),
         (CAR, FractionalMatern, Matern, MaternCovariance, Sum, TwoRangeMatern),
-        (AR1, Diffusion, PointMatern, Replicated),
+        (AR1, Diffusion, PointMatern, Replicated, TypeG),
         (Dense, Direct, Latent),
         (Blocks, Buffer, Groups, Nearest),
     )
