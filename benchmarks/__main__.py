@@ -13,8 +13,17 @@ from loosjax.errors import InputError
 
 NAMES = ("direct", "likelihood", "blocks", "batch", "cholesky", "nearest", "large")
 NAMES += ("scaling", "startup", "refit", "distances", "many", "million")
-NAMES += ("readers", "fuzz", "curved", "areas", "learned", "surfaces")
-WITH_FILE = ("stations", "heaton", "globe", "gaps", "days", "climate")
+NAMES += (
+    "readers",
+    "fuzz",
+    "curved",
+    "areas",
+    "learned",
+    "surfaces",
+    "type_g",
+    "tails",
+)
+WITH_FILE = ("stations", "heaton", "globe", "gaps", "days", "climate", "lopsided")
 
 
 def machine() -> dict:

@@ -16,7 +16,7 @@ from loosjax.fields import (
     as_covariance,
     count_of,
 )
-from loosjax.models.density import Density
+from loosjax.models.density import Joint
 from loosjax.models.inputs import check_count
 from loosjax.models.leave_out.nearest import leave_out_nearest
 from loosjax.models.leave_out.predictions import LeaveOut, Residuals
@@ -94,7 +94,7 @@ class Dense(Noisy):
         return leave_out_nearest(self, y, count, True)
 
     @override
-    def density(self, y: Array) -> Density:
+    def density(self, y: Array) -> Joint:
         return (
             sequential_density(self, y) if self._is_sequential else super().density(y)
         )

@@ -19,7 +19,7 @@ from loosjax.backend import (
     portable,
     to_host,
 )
-from loosjax.errors import NothingScored
+from loosjax.errors import InputError, NothingScored
 from loosjax.families import Exact
 from loosjax.fields import MarkovField, NodeTerm, TypeG, as_field
 from loosjax.models import inputs, start

@@ -1,6 +1,7 @@
 """A prediction that is an even mixture of normal ones, as a sampler gives it."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -53,7 +54,7 @@ class Mixture(Predictive):
 
     @override
     def distances(self, cap: Scalar | None = None) -> tuple[Each, Each]:
-        def mean_distance(r: _Parts, sd: _Parts) -> Each:
+        def mean_distance(r: Any, sd: Any) -> Each:
             with using_numpy():
                 found = distance(r, sd) if cap is None else capped_distance(r, sd, cap)
             return np.asarray(found).mean(axis=0)

@@ -58,7 +58,7 @@ class Factors(NamedTuple):
         """The least x, which it has at the factor's peak."""
         return self.shape * self.stretch
 
-    def take(self, index: object) -> "Factors":
+    def take(self, index: Array | tuple) -> "Factors":
         """With this index applied to the axes after the first."""
         at = np.index_exp[:] + np.index_exp[index]
         return Factors(self.shape[at], self.shift[at], self.slope[at], self.lean)
@@ -128,7 +128,7 @@ def algebraic(x: Array, derivatives: bool = False) -> list[Array]:
             value *= local
             value += coefficient
         return [value]
-    slope, half_curvature = first, 0.0
+    slope, half_curvature = first, np.zeros(x.shape)
     for coefficient in others:
         half_curvature *= local
         half_curvature += slope

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 
-from loosjax.backend import erf, erfc, in_numpy, stop_gradient, xnp
+from loosjax.backend import Scalar, erf, erfc, in_numpy, stop_gradient, xnp
 
 _Pair = tuple[jax.Array, jax.Array]
 
@@ -58,7 +58,7 @@ def _excess(r: jax.Array, sd: jax.Array) -> _Pair:
     return -erfc(x), _twice_density(x)
 
 
-def capped_distance(r: jax.Array, sd: jax.Array, c: jax.Array) -> jax.Array:
+def capped_distance(r: jax.Array, sd: jax.Array, c: Scalar) -> jax.Array:
     """E min(|X − y|, c) = E(r) − ½E(r − c) − ½E(r + c) + c.
 
     The parts of E that are linear in r are cancelled by hand, leaving min(|r|, c).

@@ -88,7 +88,7 @@ def lay_panels(factors: Factors, cap: Scalar | None) -> Float[Array, "values edg
     """
     factors, cap = stop_gradient((factors, cap))
     first, last = _ends(factors)
-    cuts = [last, 0.0] if cap is None else [last, 0.0, -cap, cap, last - cap]
+    cuts = [last, 0.0] if cap is None else [last, 0.0, 0 - cap, cap, last - cap]
 
     def advance(t: _Each) -> _Each:
         rate = _rate(factors, t)
@@ -107,7 +107,7 @@ def lay_panels(factors: Factors, cap: Scalar | None) -> Float[Array, "values edg
         found = np.stack(edges, axis=1)
     else:  # a program's shapes are fixed, so it has room for the worst case
         count = (16 + 8 * len(factors.slope)) * (1 if cap is None else 2)
-        later = scan(lambda t, _: (advance(t),) * 2, first, np.zeros(count))
+        later = scan(lambda t, _: (end := advance(t), end), first, np.zeros(count))
         found = xnp.column_stack([first, later.T])
     return xnp.where((found[:, -1] >= last)[:, None], found, np.nan)
 

@@ -27,8 +27,8 @@ class TypeGDensity(Joint):
         is_used = observed.any(axis=0, keepdims=True)
         if not is_traced(y) and (is_used & ~observed).any():
             raise InputError(
-                "A Type G field with gaps has no likelihood in closed form. Use "
-                "score='log' (--score log), which is nearly as precise and needs none."
+                "A Type G field with gaps has no likelihood in closed form. Use a "
+                "leave-one-out score, such as the default."
             )
         filled = xp.where(is_used, y.T, 0.0)
         return TypeGDensity(observed, None, filled, type_g(model).root())

@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from loosjax.backend import Bool, Float, in_threads, is_traced, require_memory, to_host
+from loosjax.backend import (
+    Array,
+    Bool,
+    Float,
+    in_threads,
+    is_traced,
+    require_memory,
+    to_host,
+)
 from loosjax.errors import InputError
 from loosjax.models.kriging import NewSites
 from loosjax.models.specification import Specification
@@ -69,7 +77,7 @@ class _Split(NamedTuple):
     on_gaps: Projector
 
     @staticmethod
-    def of(model: Specification, y: np.ndarray, new: NewSites) -> "_Split":
+    def of(model: Specification, y: Array, new: NewSites) -> "_Split":
         if is_traced(model, y, new):
             raise InputError(
                 "A Type G field is predicted by sampling on the host, which cannot be "
@@ -80,7 +88,7 @@ class _Split(NamedTuple):
         errors = np.asarray(y - model.mean())
         gaps = np.isnan(errors)
         known = (new.targets.as_listed(model.size) @ np.nan_to_num(errors).T).T
-        is_mixed = gaps[:, nodes].any(axis=2)
+        is_mixed = np.asarray(gaps[:, nodes].any(axis=2))
         replicate, target = np.nonzero(is_mixed)
         at = replicate[:, None], nodes[target]
         numbers = np.cumsum(gaps).reshape(gaps.shape) - 1
@@ -95,7 +103,7 @@ class _Split(NamedTuple):
 
 
 def fill(
-    model: Specification, y: np.ndarray, new: NewSites, generator: np.random.Generator
+    model: Specification, y: Array, new: NewSites, generator: np.random.Generator
 ) -> Filled:
     """Predict at the new sites. The fewer the gaps, the more draws are made."""
     split = _Split.of(model, y, new)
@@ -126,7 +134,7 @@ def fill(
 
 def draw(
     model: Specification,
-    y: np.ndarray,
+    y: Array,
     new: NewSites,
     generator: np.random.Generator,
     count: int,

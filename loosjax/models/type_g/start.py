@@ -33,7 +33,7 @@ def shaped(
     e, scored = e.ravel()[chosen][None], scored.ravel()[chosen][None]
     factors = xnp.asarray(_FACTORS if may_scale else [1.0])
 
-    def best_factor(shape: tuple[Array, Array]) -> tuple[Array, Array]:
+    def best_factor(shape: tuple[Array, ...]) -> tuple[Array, Array]:
         logs = nig.log_density(factors[:, None] * e, h, *shape) + xnp.log(h) / 2
         logs = xnp.maximum(logs + xnp.log(factors)[:, None], -_WORST)
         totals = xnp.where(scored, logs, 0.0).sum(axis=1)

@@ -152,15 +152,15 @@ def _sums(score: Score, predictions: Conditional, moves: _Moves, A: float) -> _S
     """The chain rule, from the score through ℓ to the weights and β."""
     t = points_of(score, predictions)
     factors = predictions.factors
-    v, x, concave = factors.spread().at(t)
-    power, slope, curvature = nig.algebraic(x, derivatives=True)
+    v, x, concave = map(np.asarray, factors.spread().at(t))
+    power, slope, curvature = map(np.asarray, nig.algebraic(x, derivatives=True))
     logs = (concave + power).sum(axis=0)
 
     # P and Q are the first two derivatives of φ in x²/2.
     inverse = 1 / (x * x)
     P = (slope - x) * inverse
     Q = (curvature - 2 * slope + x) * inverse * inverse
-    U = P * v + factors.tilt
+    U = P * v + float(factors.tilt)
 
     # The points of an outlier's prediction are far from t = 0, where ∂v would cancel.
     centre = t[:, t.shape[1] // 2, None]
