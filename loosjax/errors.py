@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message gives the cause and the remedy."""
 
 
+class NoLikelihood(InputError):
+    """The model has no likelihood for this data, though it has leave-one-out scores."""
+
+
 class NothingScored(InputError):
     """Data, or a piece of it, in which no observation can be scored."""
 

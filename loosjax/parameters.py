@@ -23,7 +23,7 @@ from loosjax.backend import (
     is_traced,
     namespace,
 )
-from loosjax.errors import InputError
+from loosjax.errors import InputError, unknown
 
 T = TypeVar("T")
 Values = Mapping[str, Scalar | None]
@@ -305,6 +305,27 @@ def spell(values: Values) -> str:
         return format(float(value), ".5g")
 
     return ", ".join(f"{name}={one(value)}" for name, value in values.items())
+
+
+def checked_values(
+    known: Mapping[str, Parameter], given: Mapping[str, object]
+) -> dict[str, Array]:
+    """A user's values for some of these parameters, checked unless they are traced."""
+    values = {name: as_floats(value, str(name)) for name, value in given.items()}
+    for name, value in values.items():
+        if name not in known:
+            raise unknown("parameter", name, known)
+        low, high = known[name].ends
+        is_inside = is_traced(value) or np.all((low < value) & (value < high))
+        if value.shape != known[name].shape or not is_inside:
+            count = (
+                f"{known[name].shape[0]} numbers" if known[name].shape else "one number"
+            )
+            raise InputError(
+                f"{name} must be {count} strictly between {low:g} and {high:g}, "
+                f"not {value}."
+            )
+    return values
 
 
 def positive_scalar(value: object, name: str) -> Array | None:

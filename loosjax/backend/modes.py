@@ -62,6 +62,15 @@ def erfc(x: Array) -> Any:
     return scipy.special.erfc(x) if in_numpy() else jax.lax.erfc(x)
 
 
+def gammaln(x: Scalar) -> Any:
+    """log Γ(x)."""
+    return (
+        scipy.special.gammaln(x)
+        if in_numpy()
+        else jax.lax.lgamma(jnp.asarray(x, float))
+    )
+
+
 def rsqrt(x: Array) -> Any:
     """1/√x."""
     return x**-0.5 if in_numpy() else jax.lax.rsqrt(x)

@@ -54,6 +54,15 @@ def notes(found: Observations, choices: Choices) -> list[str]:
     return said
 
 
+def warnings(found: Observations, choices: Choices) -> list[str]:
+    """Those about the sites and the order of the replicates."""
+    return [
+        *curvature_warning(found, choices),
+        *order_warning(found, choices),
+        *stray_warning(found),
+    ]
+
+
 def curvature_warning(found: Observations, choices: Choices) -> list[str]:
     """A warning if planar degrees are far from the truth."""
     if (latitude := _planar_latitude(found, choices)) is None:

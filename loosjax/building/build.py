@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from loosjax.backend import Array, as_floats, require_memory
-from loosjax.building import assumptions, regions, repeats, sitewise
+from loosjax.backend import Array, require_memory
+from loosjax.building import assumptions, regions, repeats, sitewise, terms
 from loosjax.building.choices import Choices, Sources
 from loosjax.building.markov_fields import locations, markov_field
 from loosjax.building.problem import Problem
@@ -21,10 +21,11 @@ from loosjax.data.remarks import option
 from loosjax.data.shapes import read_polygons
 from loosjax.domains import are_clustered
 from loosjax.errors import BadPoint, InputError, unknown
-from loosjax.fields import MaternCovariance, PointMatern
+from loosjax.fields import MarkovField, MaternCovariance, NoField, PointMatern
 from loosjax.inference import Stream
 from loosjax.models import EARLIER, MANY_SITES, Dense, Direct, Latent, Model
 from loosjax.objectives import Nearest
+from loosjax.parameters import checked_values
 
 _COPIES = 6
 """Roughly how many arrays as large as the response a fit holds at once."""
@@ -79,11 +80,22 @@ def build_problem(
     is_told = choices.bounded or choices.fixed.keys() - {"noise_sd"}
     as_points = bool(is_told or choices.has_nu or choices.model == "dense")
     reading = {**reading, "grid": grid}
-    found = read(formula, data, linked, choices.sphere, as_points, **reading)
-    found, choices = regions.with_neighbours(found, choices)
+    found = read(
+        formula,
+        data,
+        linked,
+        choices.sphere,
+        as_points,
+        None,
+        choices.model == "none",
+        **reading,
+    )
+    choices = terms.with_effects(found, choices)
+    if choices.model != "none":
+        found, choices = regions.with_neighbours(found, choices)
     if region is not None:
         found = regions.with_region(found, region)
-    elif found.kind == "points":
+    elif found.kind == "points" and choices.model != "none":
         found = regions.with_corners(found, mesh.get("boundary"))
     require_memory(
         _COPIES * (1 if lazy else found.shape[0]) * found.shape[1],
@@ -107,17 +119,20 @@ def build_problem(
             f"The ranges are along {', '.join(found.space.names)}, in that order."
         )
     y = _response(found, model, lazy)
+    has_field = name != "none"
     problem = Problem(
         model,
         y,
         names=found.covariate_names,
         title=formula,
-        notes=(*found.notes, *why, *assumptions.notes(found, choices)),
+        notes=(
+            *found.notes,
+            *why,
+            *(assumptions.notes(found, choices) if has_field else ()),
+        ),
         warnings=(
             *found.warnings,
-            *assumptions.curvature_warning(found, choices),
-            *assumptions.order_warning(found, choices),
-            *assumptions.stray_warning(found),
+            *(assumptions.warnings(found, choices) if has_field else ()),
         ),
         holdout=holdout,
         origin=Origin.of(found),
@@ -134,7 +149,12 @@ def build_problem(
 def _check_type_g(choices: Choices, reading: Mapping[str, Any]) -> None:
     others = "nu", "estimate_nu", "learn", "barrier", "anomalies", "two_scales", "time"
     given = choices.given(*others, "neighbours", "holdout")
-    given += [name for name in ("noise_sd", "group") if reading.get(name) is not None]
+    given += [
+        name
+        for name in ("noise_sd", "weights", "group")
+        if reading.get(name) is not None
+    ]
+    given += ["family"] * (choices.family != "gaussian")
     given += ["alpha"] * (choices.alpha not in (None, 2))
     given += ["model"] * (choices.model not in (None, "direct"))
     given += ["grid"] * (reading.get("grid") is False)
@@ -148,7 +168,11 @@ def _check_type_g(choices: Choices, reading: Mapping[str, Any]) -> None:
 
 def _response(found: Observations, model: Model, lazy: bool) -> Array | Stream:
     """The values to fit, which leave out copies of one another."""
-    points = found.points if found.kind == "points" else None
+    # Two equal counts at one place are no sign of a copied row.
+    has_copies = (
+        found.kind == "points" and found.space.names and model.family.is_gaussian
+    )
+    points = found.points if has_copies else None
     where = found.layout.locate
 
     def checked(y: np.ndarray, start: int = 0) -> np.ndarray:
@@ -170,6 +194,8 @@ def _response(found: Observations, model: Model, lazy: bool) -> Array | Stream:
 
 def _choose(found: Observations, choices: Choices) -> tuple[str, list[str]]:
     """The way of observing, and a note if the user did not name it."""
+    if choices.model == "none":
+        return "none", []
     if found.kind == "areas" and choices.neighbours is None:
         raise InputError(
             f"Areas named by {option('id')} need their neighbours. Give a GAL file or "
@@ -178,7 +204,9 @@ def _choose(found: Observations, choices: Choices) -> tuple[str, list[str]]:
         )
     if choices.model is not None:
         return choices.model, []
-    if choices.has_nu and choices.given(*_MARKOV, *choices.mesh):
+    if choices.has_nu and (
+        choices.given(*_MARKOV, *choices.mesh) or choices.has_effects
+    ):
         return "latent", []
     if choices.has_nu:
         return "dense", [
@@ -186,7 +214,11 @@ def _choose(found: Observations, choices: Choices) -> tuple[str, list[str]]:
             f"sites, say {option('model', 'latent')}."
         ]
     if found.kind == "grid" or choices.neighbours is not None:
-        if sitewise.has_noise(found, choices) or choices.is_a_sum:
+        if (
+            sitewise.has_noise(found, choices)
+            or choices.is_a_sum
+            or choices.needs_latent
+        ):
             return "latent", []
         return "direct", [
             "The values are taken to be free of measurement noise. To estimate "
@@ -202,7 +234,7 @@ def _choose(found: Observations, choices: Choices) -> tuple[str, list[str]]:
             "The sites lie in tight clusters, which a mesh would blur, so the field "
             f"has its full covariance. For a mesh, say {option('model', 'latent')}."
         ]
-    if is_plain and _has_many_sites(found, choices):
+    if is_plain and choices.family == "gaussian" and _has_many_sites(found, choices):
         how = "each is scored by its prediction from the"
         if not choices.leaves_out:
             how = "the likelihood is Vecchia's, with the"
@@ -221,7 +253,8 @@ def _needs_no_mesh(found: Observations, choices: Choices) -> bool:
     """Whether the map is planar, and no option asks for a mesh."""
     shaped = choices.given("alpha", "anisotropic", "interior", "holdout", *_MARKOV)
     held = choices.bounded or choices.fixed.keys() - {"noise_sd"}
-    return len(found.space.names) == 2 and not (shaped or held) and found.groups is None
+    is_plain = not (shaped or held or choices.has_effects or choices.is_joined)
+    return len(found.space.names) == 2 and is_plain and found.groups is None
 
 
 def _is_clustered(found: Observations) -> bool:
@@ -241,9 +274,8 @@ def _meshless(found: Observations, choices: Choices) -> Model:
     return Dense(
         PointMatern(),
         locations(found, choices),
-        found.covariates,
-        noise_sd=sitewise.noise(found, choices),
         nearest=_NEAREST if found.shape[1] > MANY_SITES else None,
+        **_observing(found, choices),
     )
 
 
@@ -263,9 +295,16 @@ def _direct(found: Observations, choices: Choices) -> Model:
             f"hold. Say {option('model', 'latent')}, and if there is no noise, "
             "fixed={'noise_sd': 0} (--fix noise_sd=0)."
         )
+    if choices.needs_latent:
+        raise InputError(
+            "A direct model is the field alone, so it has no family, random effect, "
+            f"smooth or varying slope. Leave out {option('model')}."
+        )
+    columns = terms.Columns.of(found, choices)
     return Direct(
         markov_field(found, choices),
-        _design(found, choices),
+        columns.covariates,
+        offset=columns.offset,
         interior=choices.interior,
         subgrid=True,
     )
@@ -274,18 +313,57 @@ def _direct(found: Observations, choices: Choices) -> Model:
 def _latent(found: Observations, choices: Choices) -> Model:
     choices.refuse("the field is observed with noise", "interior")
     field = markov_field(found, choices)
-    noise_sd = sitewise.noise(found, choices)
-    points = locations(found, choices)
+    return _observed(field, locations(found, choices), found, choices)
+
+
+def _none(found: Observations, choices: Choices) -> Model:
+    shaping = "alpha", "nu", "estimate_nu", "anisotropic", "interior", "anomalies"
+    choices.refuse("there is no field", *shaping, *_MARKOV, *choices.mesh)
+    if found.shape[0] > 1 and (choices.is_joined or not found.space.names):
+        raise InputError(
+            "Without a field, each row is an observation of its own. Give a long table, "
+            f"and leave out {option('replicate')}."
+        )
+    points = np.zeros((found.shape[1], 0))
+    if found.kind != "areas":
+        points = locations(found, choices)
+    return _observed(NoField(points.shape[1]), points, found, choices)
+
+
+def _observed(
+    field: MarkovField, points: np.ndarray, found: Observations, choices: Choices
+) -> Model:
+    """The field with the formula's effects, at these sites in each replicate."""
     if (times := field.linked_times()) is not None:
         when = np.repeat(times, len(points))
         points = np.column_stack([when, np.tile(points, (found.shape[0], 1))])
-        if noise_sd is not None and np.ndim(noise_sd):
-            noise_sd = np.tile(noise_sd, found.shape[0])
-    return Latent(field, points, _design(found, choices), None, noise_sd, subgrid=True)
+    field = terms.mixed(field, found, terms.Columns.of(found, choices).inputs)
+    subgrid = choices.family == "gaussian"
+    return Latent(field, points, subgrid=subgrid, **_observing(found, choices))
+
+
+def _observing(found: Observations, choices: Choices) -> dict[str, Any]:
+    """The arguments that `Latent` and `Dense` share."""
+    columns = terms.Columns.of(found, choices)
+    noise_sd = sitewise.noise(found, choices)
+    if choices.is_linked and noise_sd is not None and np.ndim(noise_sd):
+        noise_sd = np.tile(noise_sd, found.shape[0])
+    return {
+        "covariates": columns.covariates,
+        "noise_sd": noise_sd,
+        "family": choices.family,
+        "weights": terms.weights(found, choices),
+        "offset": columns.offset,
+    }
 
 
 def _dense(found: Observations, choices: Choices) -> Model:
     points = locations(found, choices)
+    if choices.has_effects:
+        raise InputError(
+            "A random effect, a smooth or a varying slope needs a Markov field, which "
+            f"has up to two coordinates. Say {option('model', 'latent')}."
+        )
     stretch = None
     if choices.anisotropic and points.shape[1] == 3:  # a start, whatever the units
         spans = np.ptp(points, axis=0)
@@ -306,8 +384,7 @@ def _dense(found: Observations, choices: Choices) -> Model:
             nu=choices.nu, estimate_nu=choices.estimate_nu, stretch=stretch
         ),
         points,
-        found.covariates,
-        noise_sd=sitewise.noise(found, choices),
+        **_observing(found, choices),
     )
 
 
@@ -315,29 +392,14 @@ _OBSERVERS: dict[str, Callable[[Observations, Choices], Model]] = {
     "direct": _direct,
     "latent": _latent,
     "dense": _dense,
+    "none": _none,
 }
-
-
-def _design(found: Observations, choices: Choices) -> np.ndarray:
-    """The covariates, with one replicate after another if the field links them."""
-    X = found.covariates
-    if choices.time is None:
-        return X
-    stacked = np.broadcast_to(X, (*found.shape, X.shape[-1]))
-    return stacked.reshape(np.prod(found.shape), -1)
 
 
 def _hold(model: Model, fixed: Mapping[str, float]) -> Model:
     """The model with the fixed values. A fixed noise_sd went to its constructor."""
     known = {k: p for k, p in model.quantities().items() if not p.shape}
-    values = {k: as_floats(v, k) for k, v in fixed.items() if k != "noise_sd"}
-    for name, value in values.items():
-        if name not in known:
-            raise unknown("parameter to fix", name, known)
-        low, high = known[name].ends
-        if value.shape or not low < value < high:
-            raise InputError(
-                f"{name} must be one number strictly between {low:g} and {high:g}, "
-                f"not {value}."
-            )
-    return model.with_values(values)
+    given = {k: v for k, v in fixed.items() if k != "noise_sd"}
+    for name in given.keys() - known.keys():
+        raise unknown("parameter to fix", name, known)
+    return model.with_values(checked_values(known, given))

@@ -24,6 +24,7 @@ class Choices:
     """An option that was not given is None, or False if it is a switch."""
 
     model: str | None = None
+    family: str = "gaussian"
     alpha: float | None = None
     nu: float | None = None
     interior: bool = False
@@ -47,6 +48,20 @@ class Choices:
     """Whether the user gave any bounds."""
     leaves_out: bool = True
     """Whether the objective can take a holdout."""
+    has_effects: bool = False
+    """Whether the formula has a random effect, a smooth or a varying slope."""
+    is_joined: bool = False
+    """Whether the replicates must be one field, even without `time`."""
+
+    @property
+    def is_linked(self) -> bool:
+        """Whether the model holds the replicates one after another."""
+        return self.is_joined or self.time is not None
+
+    @property
+    def needs_latent(self) -> bool:
+        """Whether the values are more than a field and its mean."""
+        return self.family != "gaussian" or self.has_effects or self.is_joined
 
     @property
     def is_a_sum(self) -> bool:

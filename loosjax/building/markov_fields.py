@@ -45,14 +45,22 @@ _SPATIAL = (
     "learn",
     "barrier",
 )
+_MANY_NODES = 15_000
+_EDGE = 1.3
+"""A mesh's longest edge among the sites, over its typical one."""
 _COARSE = 24
 """How many steps the long scale's domain takes across the data."""
 
 
 def markov_field(found: Observations, choices: Choices) -> MarkovField:
     """The field in space, which also spans the replicates if `choices.time` is set."""
+    if choices.has_effects:
+        choices.refuse("the formula has effects besides the field", "learn")
+    if choices.family != "gaussian":
+        choices.refuse("the family is not Gaussian", "learn")
     if choices.time is None:
-        return _spatial(found, choices)
+        spatial = _spatial(found, choices)
+        return Replicated(spatial, found.shape[0]) if choices.is_joined else spatial
     if choices.learn:
         raise InputError(
             f"{option('learn')} needs independent replicates. Leave out "
@@ -67,7 +75,9 @@ def markov_field(found: Observations, choices: Choices) -> MarkovField:
         )
     if choices.time == "shared":
         spatial = _spatial(found, choices)
-        return Sum(each=Replicated(spatial, count), shared=spatial)
+        # Counts and the like say too little of each replicate's field for two ranges.
+        tied = choices.family != "gaussian" and "kappa" in spatial.quantities()
+        return Sum(each=Replicated(spatial, count), shared=spatial, one_range=tied)
     if choices.time == "diffusion":
         choices.refuse(
             "a diffusion has its own spatial field", *_SPATIAL, "neighbours", "form"
@@ -182,7 +192,16 @@ def _domain(found: Observations, choices: Choices) -> _Space:
     if found.corners is not None:
         settings["boundary"] = found.corners[:, order]
     kind = SphereMesh if choices.sphere else Mesh
-    return kind.from_points(_to_cover(found, choices), **settings)
+    mesh = kind.from_points(_to_cover(found, choices), **settings)
+    copies = found.shape[0] if choices.is_linked and choices.family != "gaussian" else 1
+    # Each replicate's field sees only its share of the sites, and needs less detail.
+    factor = min((copies * mesh.size / _MANY_NODES) ** 0.5, copies**0.25)
+    if factor < 1.1 or settings.keys() & {"max_edge", "cutoff"}:
+        return mesh
+    edge = _EDGE * factor * float(mesh.spacing)
+    return kind.from_points(
+        _to_cover(found, choices), edge, cutoff=edge / 2, **settings
+    )
 
 
 def _to_cover(found: Observations, choices: Choices) -> np.ndarray:

@@ -131,5 +131,8 @@ def _check_arrays(model: Model, y: Array | Stream, remarks: Remarks) -> None:
     if model.family.is_exact:
         for warning in repeats.check_exact(points, values, _where):
             remarks.warn(warning)
-    elif (copies := repeats.find_copies(points, values)).any():
+    elif (
+        model.family.is_gaussian
+        and (copies := repeats.find_copies(points, values)).any()
+    ):
         remarks.warn(f"{repeats.about_copies(copies, _where)}. Set them to NaN.")

@@ -14,13 +14,13 @@ from loosjax.objectives import Groups, Holdout
 
 
 def has_noise(found: Observations, choices: Choices) -> bool:
-    """Whether the noise's sd is read from the data, or is fixed."""
+    """Whether the noise's sd or weight is read from the data, or is fixed."""
     return found.noise_sd is not None or "noise_sd" in choices.fixed
 
 
 def noise(found: Observations, choices: Choices) -> np.ndarray | float | None:
     """The known sd at each site, or the fixed one, or None to estimate it."""
-    if found.noise_sd is None:
+    if found.noise_sd is None or found.encoding.weights:
         return choices.fixed.get("noise_sd")
     if "noise_sd" in choices.fixed:
         raise InputError("noise_sd is both fixed and read from the data. Choose one.")
@@ -37,7 +37,7 @@ def holdout(found: Observations, choices: Choices) -> Holdout | None:
     codes = _by_site(found, found.groups, "The group", choices.placement)
     alone = len(found.group_labels) + np.arange(len(codes))
     labels = np.where(np.isnan(codes), alone, codes)
-    return Groups(np.tile(labels, found.shape[0]) if choices.time else labels)
+    return Groups(np.tile(labels, found.shape[0]) if choices.is_linked else labels)
 
 
 def spans(count: int, placement: Placement) -> Iterator[slice]:

@@ -40,7 +40,8 @@ def parser() -> ArgumentParser:
     add = _fitting(fit).add_argument
     add(
         "--score",
-        help="root (default), log, crps, scrps, rcrps, hyvarinen or likelihood",
+        help="root (default), log, crps, scrps, rcrps, hyvarinen, likelihood "
+        "(the default with --family) or reml",
     )
     add(
         "--standard-errors",
@@ -105,6 +106,7 @@ def _fitting(command: ArgumentParser) -> _ArgumentGroup:
         help="read a table as a lattice with gaps, or a lattice as points",
     )
     add("--noise-sd", metavar="NAME", help="the column of known noise sds")
+    add("--weights", metavar="NAME", help="the column of weights, or of trials")
     _format(command)
     _model(command)
     return _estimation(command)
@@ -142,7 +144,12 @@ def _model(command: ArgumentParser) -> None:
     add(
         "--model",
         help="direct (no noise; the default for grids), latent (with noise; the "
-        "default for points) or dense (a full covariance)",
+        "default for points), dense (a full covariance) or none (no field)",
+    )
+    add(
+        "--family",
+        help="gaussian (default), student, poisson, negative_binomial, binomial, gamma, "
+        "tweedie, delta_gamma or delta_lognormal",
     )
     add("--alpha", type=float, help="the order of a Markov field (default 2)")
     add("--nu", type=float, help="the smoothness of a dense or a latent model")
@@ -198,6 +205,14 @@ def _model(command: ArgumentParser) -> None:
         action="append",
         metavar="NAME=LOW:HIGH",
         help="bound a parameter, such as range=1:20 or range=:20",
+    )
+    add(
+        "--prior",
+        dest="priors",
+        type=values.named_pair,
+        action="append",
+        metavar="NAME=VALUE,CHANCE",
+        help="range=5,0.05 says P(range < 5) = 0.05, and sd=2,0.05 says P(sd > 2) = 0.05",
     )
     add = command.add_argument_group("mesh (in the coordinates' units)").add_argument
     pair: dict[str, Any] = {"type": values.lengths, "metavar": "INNER[,OUTER]"}

@@ -139,7 +139,7 @@ def _keywords(arguments: Namespace) -> dict[str, Any]:
 
 def _fit_options(arguments: Namespace, progress: bool) -> dict[str, Any]:
     options: dict[str, Any] = _keywords(arguments) | {"progress": progress}
-    for name in options.keys() & {"fixed", "bounds"}:
+    for name in options.keys() & {"fixed", "bounds", "priors"}:
         options[name] = dict(options[name])
     for flag, holdout in _HOLDOUTS.items():
         if (size := getattr(arguments, flag)) is not None:

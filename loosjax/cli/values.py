@@ -45,6 +45,16 @@ def named_interval(text: str) -> tuple[str, tuple[float | None, float | None]]:
     return name.strip(), (low, high)
 
 
+def named_pair(text: str) -> tuple[str, tuple[float, float]]:
+    """Such as range=5,0.05."""
+    name, _, both = text.partition("=")
+    try:
+        first, second = map(float, both.split(","))
+    except ValueError:
+        raise ArgumentTypeError(f"write {text!r} like range=5,0.05") from None
+    return name.strip(), (first, second)
+
+
 def lengths(text: str) -> float | tuple[float, ...]:
     """One number, or several with commas between them."""
     try:

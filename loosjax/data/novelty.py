@@ -1,16 +1,31 @@
 """How new data differ from those that were fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Int
 
-from loosjax.data.meaning.labels import Column
+from loosjax.data.meaning.labels import Column, Role
 from loosjax.data.meaning.times import Replicates
 from loosjax.data.meaning.units import differ
 from loosjax.data.observations import Encoding
 from loosjax.data.remarks import Remarks
 from loosjax.errors import some
+
+
+def roles_in(
+    fitted: Encoding, is_held: Callable[[str], bool], remarks: Remarks
+) -> dict[str, Role]:
+    """The variables to read from new data, which may lack an offset's or a group's."""
+    design = fitted.design
+    lacking = {name for name in design.formula.optional if not is_held(name)}
+    for term in (*design.formula.offsets, *design.formula.effects):
+        if lacking & {name for name, _ in term.uses}:
+            taken = "zero" if term.kind == "offset" else "a new one, with its whole sd"
+            remarks.note(
+                f"The new data lack {design.formula.name_of(term)}, so it is {taken}."
+            )
+    return {name: role for name, role in design.roles.items() if name not in lacking}
 
 
 def check_covariates(
@@ -28,6 +43,8 @@ def check_covariates(
                 "not converted."
             )
     for name, (low, high) in fitted.design.ranges.items():
+        if name in fitted.design.formula.optional:  # any exposure may be asked for
+            continue
         values = np.asarray(columns[name])
         margin = (high - low) / 2
         if ((values < low - margin) | (values > high + margin)).any():

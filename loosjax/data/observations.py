@@ -34,6 +34,8 @@ class Encoding:
     id: str | None = None
     """The column that names the areas."""
     variable_units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    weights: str | None = None
+    """The variable that held the weights."""
 
     def to_json(self) -> dict[str, Any]:
         """Plain values that `json.dumps` accepts, under the keys of `saved_keys`."""
@@ -71,7 +73,10 @@ class Observations:
 
     encoding: Encoding
     covariates: Float[np.ndarray, "*replicates sites covariates"]
-    """All finite, and maybe read-only. They have replicates only if they vary so."""
+    """All finite, and maybe read-only. They have replicates only if they vary so.
+
+    Any offset and the effects' inputs follow them, as in `Design.columns`.
+    """
     has_covariates: Bool[np.ndarray, "*replicates sites"]
     """False where y is NaN and the covariates, being unknown, are filled with zeros."""
     layout: Layout
@@ -92,7 +97,10 @@ class Observations:
     corners: Float[np.ndarray, "corners coordinates"] | None = None
     """The ring at which a mesh was told to end."""
     noise_sd: Float[np.ndarray, "replicates sites"] | None = None
-    """Known standard deviations of the noise, positive wherever y is known."""
+    """Known standard deviations of the noise, positive wherever y is known.
+
+    If the encoding names `weights`, they are held here instead.
+    """
     groups: Int[np.ndarray, "replicates sites"] | None = None
     """Each value's position in `group_labels`, or -1 if it has no group."""
     group_labels: tuple[str, ...] = ()
@@ -128,7 +136,7 @@ class Observations:
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
-        """The names of the columns of `covariates`, in the formula's order."""
+        """Those that have coefficients, in the formula's order."""
         return self.encoding.design.names
 
     @property

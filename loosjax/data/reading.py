@@ -34,6 +34,7 @@ def read(
     spherical: bool = False,
     as_points: bool = False,
     design: Design | None = None,
+    is_placeless: bool = False,
     *,
     crs: object = None,
     coords: str | Sequence[str] | None = None,
@@ -43,6 +44,7 @@ def read(
     wide: bool | str | Sequence[str] | None = None,
     id: str | None = None,
     noise_sd: str | None = None,
+    weights: str | None = None,
     group: str | None = None,
     on: str | Sequence[str] | None = None,
     **file_format: object,
@@ -57,6 +59,7 @@ def read(
         spherical: Whether the coordinates are longitude and latitude, by any names.
         as_points: Whether a curved grid is to stay as points, unless `grid` is True.
         design: A fit's own coding of the covariates. By default it is learned here.
+        is_placeless: Whether a table needs no coordinates, unless `coords` names them.
         crs: The reference system of data that state none, or one to take points to.
         coords: The coordinates, eastward first, if their names are not the usual ones.
         replicate: The column of a long table that tells its replicates apart.
@@ -66,6 +69,7 @@ def read(
         wide: The columns of a wide table, as "first:last", a pattern or a list.
         id: The column that names each row's area.
         noise_sd: The variable that holds known standard deviations of the noise.
+        weights: The variable that holds the weights.
         group: The variable that holds a group's label for each value.
         on: The column that joins readings to a list of stations, or "A=B".
         file_format: The fields of `Format`, such as decimal="," or missing=-9999.
@@ -77,6 +81,8 @@ def read(
            [1.5, nan]])
     """
     parsed = Formula.parse(formula)
+    if noise_sd is not None and weights is not None:
+        raise InputError(f"Give {option('noise_sd')} or {option('weights')}, not both.")
     request = Request(
         variables=parsed.variables,
         responses=parsed.responses,
@@ -88,6 +94,8 @@ def read(
         wide=wide,
         id=_name(id),
         noise_sd=noise_sd,
+        weights=_name(weights),
+        is_placeless=is_placeless,
         group=_name(group),
         format=Format.of(**file_format),
         design=design,
@@ -133,7 +141,8 @@ def read_new(
         format=Format.of(**file_format),
         crs=reference.parse(crs),
     )
-    covariates = [n for n in fitted.design.roles if n not in fitted.space.names]
+    spare = {*fitted.space.names, *fitted.design.formula.optional}
+    covariates = [n for n in fitted.design.roles if n not in spare]
     table, grids, request = _open(sources, request, covariates)
     if table is None:
         return target_grid.targets(fitted, grids, request)

@@ -111,19 +111,31 @@ class Request:
     wide: bool | str | Sequence[str] | None = None
     id: str | None = None
     noise_sd: str | None = None
+    weights: str | None = None
     group: str | None = None
     format: Format = Format()
     linked: bool = False
     spherical: bool = False
     as_points: bool = False
+    is_placeless: bool = False
     crs: str = ""
     """As WKT."""
     remarks: Remarks = dataclasses.field(default_factory=Remarks)
 
     @property
+    def precision(self) -> str | None:
+        """The variable that says how precise each value is: its noise sd, or its weight."""
+        return self.noise_sd or self.weights
+
+    @property
+    def about_precision(self) -> str:
+        """That variable, as a message starts."""
+        return f"The {'noise sd' if self.noise_sd else 'weight'} {self.precision!r}"
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Every name that is expected in the data: the variables, then the options'."""
-        single = (self.replicate, self.id, self.noise_sd, self.group)
+        single = (self.replicate, self.id, self.precision, self.group)
         chosen = (choice.name for choice in self.select)
         return (*self.variables, *self.coords, *filter(None, single), *chosen)
 

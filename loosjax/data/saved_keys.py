@@ -16,6 +16,7 @@ ENCODING = {
     "units": "units",
     "id": "id",
     "variable_units": "variable_units",
+    "weights": "weights",
 }
 DESIGN = {
     "formula": "formula",

@@ -1,5 +1,7 @@
 """What a model needs to know about its observation process."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import numpy as np
 from typing_extensions import override
@@ -9,14 +11,23 @@ from loosjax.parameters import Parameter, Parametric
 
 
 class Family(Parametric):
-    """An observation is the mean, plus the field, plus independent Gaussian noise."""
+    """An observation is the mean, plus the field, plus independent Gaussian noise.
 
+    A `Response` is any other kind.
+    """
+
+    is_gaussian: ClassVar[bool] = True
     noise_sd: eqx.AbstractVar[Array | None]
     """One for all sites, or one for each. None until a fit finds a start."""
 
     @override
     def parameters(self) -> dict[str, Parameter]:
         return {}
+
+    @override
+    def arguments(self) -> dict[str, object]:
+        """The model's arguments that stand for it."""
+        return {"noise_sd": self.noise_sd}
 
     @property
     def sd(self) -> Array:

@@ -3,10 +3,10 @@
 import numpy as np
 from typing_extensions import override
 
-from loosjax.backend import Array, Bool, Host, as_floats, is_traced
+from loosjax.backend import Array, Bool, Float, Host, as_floats, is_traced
 from loosjax.errors import InputError
 from loosjax.families.family import Family
-from loosjax.parameters import Limit, Parameter, Role
+from loosjax.parameters import Limit, Parameter, Role, positive_scalar
 
 _NO_NOISE = Limit(
     1e-4,
@@ -59,6 +59,28 @@ class GaussianNoise(Family):
         return {"noise_sd": 1.0}
 
 
+class WeightedNoise(GaussianNoise):
+    """Noise whose variance is that parameter's square over each site's weight."""
+
+    weights: Float[Array, " sites"]
+
+    @override
+    def describe(self) -> str:
+        return "with weighted noise"
+
+    @override
+    def arguments(self) -> dict[str, object]:
+        return super().arguments() | {"weights": self.weights}
+
+    @override
+    def variance(self, sites: int) -> Float[Array, " sites"]:
+        return self.sd**2 / self.weights
+
+    @override
+    def new_variance(self, at_own_sites: bool) -> Array:
+        return self.sd**2 / (self.weights if at_own_sites else 1.0)
+
+
 class KnownNoise(Family):
     """Noise whose sd is given for each site."""
 
@@ -87,8 +109,12 @@ class KnownNoise(Family):
         return self.noise_sd**2
 
 
-def family_of(noise_sd: object, sites: int) -> Family:
-    """The family that a model's `noise_sd` argument stands for."""
+def gaussian_of(noise_sd: object, sites: int, weights: Array | None) -> Family:
+    """The family that a model's `noise_sd` and `weights` stand for."""
+    if weights is not None:
+        if np.ndim(noise_sd):  # pyright: ignore[reportArgumentType]
+            raise InputError("Known noise needs no weights. Give one or the other.")
+        return WeightedNoise(positive_scalar(noise_sd, "noise_sd"), weights)
     if noise_sd is None:
         return GaussianNoise(None)
     sd = check_noise(noise_sd, sites, "noise_sd")

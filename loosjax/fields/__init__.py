@@ -4,6 +4,7 @@ from loosjax.fields.car import CAR
 from loosjax.fields.covariances import Covariance, MaternCovariance, as_covariance
 from loosjax.fields.custom import Custom, Weights, as_field
 from loosjax.fields.diffusion import Diffusion
+from loosjax.fields.effects import Grouped, NoField, Smooth
 from loosjax.fields.field import Field, LinearBasis, MarkovField, weighted_sum
 from loosjax.fields.fractional import FractionalMatern
 from loosjax.fields.linear import LinearField
@@ -13,6 +14,7 @@ from loosjax.fields.maths.bessel import host_correlation
 from loosjax.fields.maths.roots import Root
 from loosjax.fields.maths.surfaces import ROWS, Logs, check_learn, spanning
 from loosjax.fields.maths.variograms import two_range_variogram
+from loosjax.fields.mixed import Mixed
 from loosjax.fields.point_matern import PointMatern
 from loosjax.fields.separable import AR1, Replicated
 from loosjax.fields.sums import Sum
@@ -48,6 +50,7 @@ __all__ = [
     "Draws",
     "Field",
     "FractionalMatern",
+    "Grouped",
     "LinearBasis",
     "LinearField",
     "Logs",
@@ -55,6 +58,8 @@ __all__ = [
     "MarkovTerm",
     "Matern",
     "MaternCovariance",
+    "Mixed",
+    "NoField",
     "NodeTerm",
     "OneRange",
     "PointMatern",
@@ -63,6 +68,7 @@ __all__ = [
     "Randomness",
     "Replicated",
     "Root",
+    "Smooth",
     "Sum",
     "Targets",
     "Term",

@@ -15,6 +15,7 @@ from loosjax.errors import InputError
 from loosjax.fields.custom import as_field
 from loosjax.fields.field import MarkovField
 from loosjax.fields.maths.roots import Root
+from loosjax.fields.spde import LENGTH
 from loosjax.parameters import Limit, Parameter, Values
 from loosjax.sparse import BCOO, Positions, block_diagonal
 
@@ -123,7 +124,8 @@ class Sum(Stack):
     """The sum of independent fields, each on its own domain, for use in `Latent`.
 
     The keywords name the parts, and their parameters: "short.kappa" below. List parts
-    from the shortest range to the longest, which is how they start.
+    from the shortest range to the longest, which is how they start. With
+    `one_range=True`, Matérn parts all have the range of the first.
 
     A part with fewer coordinates than another takes the last ones. So with locations
     (replicate, x, y), `Sum(each=Replicated(field, count), shared=other)` gives every
@@ -137,8 +139,11 @@ class Sum(Stack):
 
     names: tuple[str, ...] = eqx.field(static=True)
     _fields: list[MarkovField]
+    one_range: bool = eqx.field(static=True)
 
-    def __init__(self, /, *unnamed: object, **fields: eqx.Module) -> None:
+    def __init__(self, /, *unnamed: object, **fields: eqx.Module | bool) -> None:
+        is_switch = isinstance(fields.get("one_range"), bool)  # and no part's name
+        self.one_range = is_switch and bool(fields.pop("one_range"))
         if (
             unnamed
             or len(fields) < 2
@@ -150,6 +155,21 @@ class Sum(Stack):
             )
         self.names = tuple(fields)
         self._fields = [as_field(field) for field in fields.values()]
+        if self.one_range:
+            if not all("kappa" in field.quantities() for field in self._fields):
+                raise InputError(
+                    "one_range=True needs parts that are all Matérn fields."
+                )
+            self._fields = self._tied(self._fields)
+
+    def _tied(self, fields: list[MarkovField]) -> list[MarkovField]:
+        if not self.one_range:
+            return fields
+        kappa = {"kappa": fields[0].quantities()["kappa"].value}
+        return [fields[0], *(field.with_values(kappa) for field in fields[1:])]
+
+    def _within(self, name: str, keys: Collection[str]) -> dict[str, str]:
+        return within(name, keys)
 
     def __getitem__(self, name: str) -> object:
         """The part of this name."""
@@ -164,26 +184,29 @@ class Sum(Stack):
 
     @override
     def arguments(self) -> dict[str, object]:
-        return {name: self[name] for name in self.names}
+        tied = {"one_range": True} if self.one_range else {}
+        return {name: self[name] for name in self.names} | tied
 
     @override
     def describe(self) -> str:
-        return " + ".join(
-            f"{name}: {field.describe()}" for name, field in self._named()
+        return (
+            " + ".join(_about(name, field.describe()) for name, field in self._named())
+            + ", of one range" * self.one_range
         )
 
     def _joined(self, found: list[dict[str, Parameter]]) -> dict[str, Parameter]:
         """The parameters of all parts, with the part's name on each and its advice."""
 
         def named(name: str, limit: Limit | None) -> Limit | None:
-            return limit._replace(advice=f"{name}: {limit.advice}") if limit else None
+            return limit._replace(advice=_about(name, limit.advice)) if limit else None
 
         return {
-            f"{name}.{key}": p._replace(
+            _key(name, key): p._replace(
                 lower=named(name, p.lower), upper=named(name, p.upper)
             )
             for name, parameters in zip(self.names, found, strict=True)
             for key, p in parameters.items()
+            if not (self.one_range and key in LENGTH and name != self.names[0])
         }
 
     @override
@@ -198,18 +221,18 @@ class Sum(Stack):
     def with_values(self, values: Values) -> Self:
         fields = [
             field.with_values(
-                {key: values[f"{name}.{key}"] for key in _within(name, values)}
+                {own: values[key] for own, key in self._within(name, values).items()}
             )
             for name, field in self._named()
         ]
-        return self.with_attributes({"_fields": fields})
+        return self.with_attributes({"_fields": self._tied(fields)})
 
     @override
     def respelled(self, names: Collection[str]) -> Self:
         fields = [
-            field.respelled(_within(name, names)) for name, field in self._named()
+            field.respelled(self._within(name, names)) for name, field in self._named()
         ]
-        return self.with_attributes({"_fields": fields})
+        return self.with_attributes({"_fields": self._tied(fields)})
 
     @override
     def scaling(self) -> dict[str, float] | None:
@@ -217,7 +240,7 @@ class Sum(Stack):
         for name, field in self._named():
             if (scaling := field.scaling()) is None:
                 return None
-            found |= {f"{name}.{key}": power for key, power in scaling.items()}
+            found |= {_key(name, key): power for key, power in scaling.items()}
         return found
 
     @override
@@ -263,12 +286,12 @@ class Sum(Stack):
     @override
     def guessed(self, sd: Scalar, reach: Scalar) -> Self:
         # The parts share the variance equally, and their ranges rise in order.
-        factors = np.geomspace(1 / 3, 3, len(self._fields))
+        factors = np.geomspace(1 / 3, 3, len(self._fields)) ** (not self.one_range)
         fields = [
             field.guessed(sd / len(factors) ** 0.5, reach * factor)
             for field, factor in zip(self._fields, factors, strict=True)
         ]
-        return self.with_attributes({"_fields": fields})
+        return self.with_attributes({"_fields": self._tied(fields)})
 
     @override
     def advice(self, nodes: np.ndarray | None = None) -> list[str]:
@@ -276,7 +299,7 @@ class Sum(Stack):
         notes = []
         for name, (part, first) in zip(self.names, self._placed(), strict=True):
             own = nodes[(nodes >= first) & (nodes < first + part.size)] - first
-            notes += [f"{name}: {note}" for note in part.advice(own)]
+            notes += [_about(name, note) for note in part.advice(own)]
         return notes
 
 
@@ -291,6 +314,11 @@ class _Roots(Root[Stack]):
     @override
     def is_spectral(self) -> bool:
         return all(root.is_spectral for root in self.roots)
+
+    @override
+    def blocks(self, field: Stack) -> list[tuple[Root, MarkovField]]:
+        pairs = zip(self.roots, field.parts(), strict=True)
+        return [block for root, part in pairs for block in root.blocks(part)]
 
     def _split(self, x: Array) -> list[Array]:
         return [x[start:stop] for start, stop in itertools.pairwise(self.edges)]
@@ -317,6 +345,15 @@ class _Roots(Root[Stack]):
         return np.concatenate([root.rotate(x) for root, x in blocks])
 
 
-def _within(name: str, keys: Collection[str]) -> list[str]:
-    """The keys that belong to the named part, without that name."""
-    return [key.removeprefix(f"{name}.") for key in keys if key.startswith(f"{name}.")]
+def within(name: str, keys: Collection[str]) -> dict[str, str]:
+    """The keys that belong to the named part, by what is left without that name."""
+    start = f"{name}."
+    return {key.removeprefix(start): key for key in keys if key.startswith(start)}
+
+
+def _key(name: str, key: str) -> str:
+    return f"{name}.{key}" if name else key
+
+
+def _about(name: str, text: str) -> str:
+    return f"{name}: {text}" if name else text

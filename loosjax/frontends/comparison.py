@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from loosjax.building.choices import Sources
-from loosjax.errors import FitWarning, InputError
+from loosjax.errors import FitWarning, InputError, NoLikelihood
+from loosjax.families import GAUSSIAN, check_family
 from loosjax.frontends.fitting import fit_formula
 from loosjax.inference import Placement, Stream, evaluate
-from loosjax.objectives import NAMES, ScoreArgument, objective_of
+from loosjax.objectives import SCORES, ScoreArgument, objective_of
 from loosjax.parameters import Entry, Layout
 from loosjax.results.fitted import Fit
 from loosjax.results.report.estimates import label_of
@@ -101,8 +102,10 @@ def entrants(
     options: dict[str, Any],
 ) -> Iterator[Entrant]:
     """The fits, one after another."""
+    is_chosen = scores is not None
     if scores is None:
-        scores = sorted(NAMES, key=lambda name: objective_of(name).leaves_out)
+        is_gaussian = check_family(options.get("family")) == GAUSSIAN
+        scores = ["likelihood", *(SCORES if is_gaussian else ())]
     scores = [scores] if isinstance(scores, str) or callable(scores) else list(scores)
     if not (names := [objective_of(score).name for score in scores]):
         raise InputError("Name at least one score to compare, or leave scores out.")
@@ -122,8 +125,13 @@ def entrants(
             if options.get("interior"):
                 own["grid"] = True  # as for the others
         start = time.perf_counter()
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            result = fit_formula(formula, data, score, **own)
+        try:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                result = fit_formula(formula, data, score, **own)
+        except NoLikelihood:
+            if is_chosen:
+                raise
+            continue
         seconds = time.perf_counter() - start
         with placement.active():
             judged = _judge(result, placement)

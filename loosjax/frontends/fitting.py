@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import jax
+import numpy as np
 
-from loosjax.backend import ArrayLike
+from loosjax.backend import Array, ArrayLike
 from loosjax.building.choices import Choices, FilePath, Sources
 from loosjax.building.problem import Problem
+from loosjax.families import GAUSSIAN, check_family
 from loosjax.fields import Custom, check_learn
 from loosjax.frontends.anomalies import fit_anomalies
 from loosjax.inference import (
@@ -29,7 +31,15 @@ from loosjax.inference import (
     learn_first,
 )
 from loosjax.models import Model
-from loosjax.objectives import Holdout, ScoreArgument, objective_of
+from loosjax.objectives import (
+    USUAL,
+    Holdout,
+    PriorsArgument,
+    ScoreArgument,
+    objective_for,
+    objective_of,
+    suited,
+)
 from loosjax.results.report.progress import Reporter
 from loosjax.results.result import Result, warn
 from loosjax.results.solved import SolvedFit, conclude
@@ -43,12 +53,13 @@ _AMONG_GAPS = (
 def fit(
     model: Model,
     y: ArrayLike,
-    score: ScoreArgument = "root",
+    score: ScoreArgument = USUAL,
     optimizer: OptimiserArgument = "newton",
     *,
     holdout: Holdout | None = None,
     fixed: Names = (),
     bounds: Bounds | None = None,
+    priors: PriorsArgument | None = None,
     c: float | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
@@ -62,12 +73,14 @@ def fit(
     Args:
         model: Values given to it are where the fit starts. The rest start from y.
         y: (sites,) or (replicates, sites), with NaN where it is missing.
-        score: A name from `loosjax.scores`, any function of (mean, sd, y), or
-            "likelihood".
+        score: A name from `loosjax.scores`, any function of (mean, sd, y),
+            "likelihood" or "reml". A family that is not Gaussian takes the likelihood.
         optimizer: "newton", "bfgs", "lbfgs", an optax transformation, or `Subsets`.
         holdout: `Blocks`, `Groups`, `Buffer` or `Nearest`, to leave out more than one.
         fixed: Parameters to hold at the model's values, such as "range" or "beta[0]".
         bounds: Limits on the natural scale, such as {"range": (1, None)}.
+        priors: Penalised-complexity priors. {"range": (5, 0.05), "sd": (2, 0.05)} gives
+            a range under 5, and an sd over 2, a chance of 5% each.
         c: The cut-off of "rcrps", in the data's units. By default, four robust standard
             deviations of the leave-one-out residuals.
         max_steps: The most steps that the optimiser may take.
@@ -92,7 +105,7 @@ def fit(
     >>> result.converged, round(result.params["tau"], 1)
     (True, 1.0)
     """
-    objective = objective_of(score, c, holdout)
+    objective = objective_for(model, score, c, holdout, priors)
     constraints = Constraints.of(model, fixed, bounds)
     if isinstance(field := model.term.field, Custom):
         model = model.with_field(field.learning(constraints.names))
@@ -106,10 +119,11 @@ def fit(
 def fit_formula(
     formula: str,
     data: Sources,
-    score: ScoreArgument = "root",
+    score: ScoreArgument = USUAL,
     optimizer: OptimiserArgument = "newton",
     *,
     model: str | None = None,
+    family: str | None = None,
     alpha: float | None = None,
     nu: float | None = None,
     estimate_nu: bool = False,
@@ -133,6 +147,7 @@ def fit_formula(
     holdout: Holdout | None = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Bounds | None = None,
+    priors: PriorsArgument | None = None,
     c: float | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
@@ -148,6 +163,7 @@ def fit_formula(
     wide: bool | str | Sequence[str] | None = None,
     id: str | None = None,
     noise_sd: str | None = None,
+    weights: str | None = None,
     group: str | None = None,
     on: str | Sequence[str] | None = None,
     **file_format: object,
@@ -156,13 +172,15 @@ def fit_formula(
 
     Args:
         formula: Such as "t2m ~ I(z / 9806.65) + lsm". It has an intercept unless it
-            says "- 1".
+            says "- 1". It may also hold offset(log(effort)), a random intercept
+            (1 | vessel), a smooth s(depth), and a slope in space, varying(depth).
         data: A path, a data frame or an xarray object, or a list of them in which
             further grids give covariates.
         model: "direct" for a grid without noise, "latent" for noisy values of a Markov
             field, or "dense" for a full covariance. By default a grid is direct and
             points are latent, on a mesh; but beyond 10,000 points each is predicted
-            from its nearest.
+            from its nearest. "none" has no field.
+        family: As in `Latent`, such as "poisson" or "tweedie".
         alpha: The order of a Markov field: 2 by default, whole or between 1 and 2.
         nu: The smoothness, in place of alpha. It chooses a dense covariance; or a
             `FractionalMatern`, with model="latent" or any option of a Markov field.
@@ -201,6 +219,7 @@ def fit_formula(
         wide: The columns of a wide table, as "first:last", a pattern or a list.
         id: The column that names each row's area.
         noise_sd: The variable that holds known standard deviations of the noise.
+        weights: The variable that holds the weights, or a binomial's trials.
         group: The variable whose labels are left out a group at a time.
         on: The column that joins a table of readings to a list of stations, or "A=B"
             if its names differ. It is found from the values if left out.
@@ -229,12 +248,16 @@ def fit_formula(
         "grid": grid,
         "wide": wide,
         "noise_sd": noise_sd,
+        "weights": weights,
         "group": group,
         "on": on,
     }
     placement = Placement.of(device, chunk, distributed)
+    family = check_family(family)
+    score = suited(score, family == GAUSSIAN)
     choices = Choices(
         model=model,
+        family=family,
         alpha=alpha,
         nu=nu,
         interior=interior,
@@ -253,7 +276,7 @@ def fit_formula(
         neighbours=neighbours,
         form=form,
         placement=placement,
-        bounded=bool(bounds),
+        bounded=bool(bounds or priors),
         leaves_out=objective_of(score, c).leaves_out,
     )
     problem = build_problem(formula, data, choices, reading | file_format)
@@ -267,7 +290,7 @@ def fit_formula(
     def fit_values(problem: Problem, held: list[str]) -> SolvedFit:
         plan = Plan.of(
             problem.model,
-            objective_of(score, c, problem.holdout),
+            objective_for(problem.model, score, c, problem.holdout, priors),
             Constraints.of(problem.model, names + held, bounds),
             optimizer,
             max_steps,
@@ -313,22 +336,27 @@ def _run(
         problem = dataclasses.replace(
             problem, model=model, notes=(*problem.notes, *notes)
         )
+    if (priors := plan.objective.priors) is not None:
+        said = f"The estimates are the mode under the priors {priors.text}."
+        problem = dataclasses.replace(problem, notes=(*problem.notes, said))
+        long_range = long_range is True  # the priors speak for the long distances
     reporter = Reporter(progress)
+    model, y = _without_offset(problem.model, problem.y)
 
     def solve(model: Model, plan: Plan, review: Review | None) -> Solution:
         path = checkpoint
         if path is not None and plan.supplied is not None:
             path = f"{os.fspath(path)}.long"
         running = Running(placement, reporter, path)
-        return fit_eagerly(model, problem.y, plan, problem.names, running, review)
+        return fit_eagerly(model, y, plan, problem.names, running, review)
 
     def solve_first(model: Model, plan: Plan) -> Solution:
         running = Running(placement, reporter)
-        return fit_eagerly(model, problem.y, plan, problem.names, running)
+        return fit_eagerly(model, y, plan, problem.names, running)
 
-    model, plan = plan.untangled(problem.model)
+    model, plan = plan.untangled(model)
     model, learning, needed = learn_first(
-        model, problem.y, plan, solve_first, placement, reporter.learning
+        model, y, plan, solve_first, placement, reporter.learning
     )
     problem = dataclasses.replace(problem, learning=learning)
     if needed is not None:
@@ -336,6 +364,19 @@ def _run(
         problem = dataclasses.replace(problem, holdout=needed, notes=notes)
         objective = dataclasses.replace(plan.objective, holdout=needed)
         plan = dataclasses.replace(plan, objective=objective)
-    ending = fit_and_check(model, problem.y, plan, solve, long_range, placement)
+    ending = fit_and_check(model, y, plan, solve, long_range, placement)
     with placement.active():
         return conclude(problem.with_all_read(), ending, placement)
+
+
+def _without_offset(model: Model, y: Array | Stream) -> tuple[Model, Array | Stream]:
+    """With Gaussian noise, an offset can be taken off the data once and for all."""
+    if (offset := model.offset) is None or not model.family.is_gaussian:
+        return model, y
+    whole = np.broadcast_to(offset, y.shape)
+    if isinstance(y, Stream):
+        read = y.read
+        return model.with_offset(None), Stream(
+            y.shape, lambda a, b: read(a, b) - whole[a:b]
+        )
+    return model.with_offset(None), y - whole

@@ -21,7 +21,14 @@ from loosjax.inference.parallel.streams import Stream
 from loosjax.inference.plan import OptimiserArgument, Plan
 from loosjax.inference.solve import Review, Solution, solve
 from loosjax.models import Model
-from loosjax.objectives import Holdout, ScoreArgument, objective_of
+from loosjax.models.laplace.start import require_variation
+from loosjax.objectives import (
+    USUAL,
+    Holdout,
+    PriorsArgument,
+    ScoreArgument,
+    objective_for,
+)
 
 
 class Estimate(NamedTuple):
@@ -35,7 +42,7 @@ class Estimate(NamedTuple):
 
 def estimator(
     model: Model,
-    score: ScoreArgument = "root",
+    score: ScoreArgument = USUAL,
     optimizer: OptimiserArgument = "newton",
     *,
     holdout: Holdout | None = None,
@@ -43,6 +50,7 @@ def estimator(
     bounds: Bounds | None = None,
     c: float | None = None,
     max_steps: int | None = None,
+    priors: PriorsArgument | None = None,
 ) -> Callable[[ArrayLike], Estimate]:
     """`fit` as a pure function of the data, for `jax.jit` and `jax.vmap`.
 
@@ -56,7 +64,7 @@ def estimator(
     >>> jax.vmap(estimate)(walks).params["tau"].shape
     (3,)
     """
-    objective = objective_of(score, c, holdout)
+    objective = objective_for(model, score, c, holdout, priors)
     constraints = Constraints.of(model, fixed, bounds)
     if with_surfaces_to_learn(model.term.field):
         raise InputError(
@@ -120,6 +128,9 @@ def fit_eagerly(
     # A pilot sample may lack a level of a factor that varies by replicate.
     is_aligned = X.ndim == 2 or len(X) == len(data.y)
     check_data(X, data.y, [names[k] for k in free.tolist()], is_aligned)
+    if not model.family.is_gaussian:
+        held = plan.constraints.held(model.layout().coefficients)
+        require_variation(model, np.asarray(data.y), held, names)
     checkpoint = None
     if running.checkpoint is not None:
         checkpoint = Checkpoint(running.checkpoint, _identity(data, np.shape(y), plan))

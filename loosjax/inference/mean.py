@@ -1,7 +1,7 @@
 """The regression mean: its checks, its start, and axes that suit an optimiser."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
@@ -9,6 +9,8 @@ import scipy.linalg
 from loosjax.backend import Array, Bool, Float, namespace, robust
 from loosjax.errors import InputError
 from loosjax.models import Model
+from loosjax.models.laplace.parts import parts_of, response_of, values_of
+from loosjax.models.laplace.start import linked, regress
 from loosjax.parameters import Layout
 
 
@@ -80,6 +82,8 @@ def start_mean(
 ) -> MeanStart:
     """Regress y on the covariates whose coefficients are not fixed."""
     xp = namespace(model, y)
+    if model.offset is not None:
+        y = y - model.offset.reshape(-1, model.size)
     X = model.design()
     observed = ~namespace(y).isnan(y)
     counts = observed.sum(axis=0, dtype=np.int32)[None] if len(X) == 1 else observed
@@ -109,6 +113,21 @@ def start_mean(
     beta = held + (axes / norms)[:, ~fixed] @ steps
     return MeanStart(
         beta, spread, axes * (spread / norms), xp.abs(weight @ X) @ xp.abs(beta)
+    )
+
+
+def start_on_link(
+    model: Model, y: Array, fixed: Bool[np.ndarray, " coefficients"]
+) -> MeanStart:
+    """The same for a family that is not Gaussian, or for the first of its two parts."""
+    part, values = cast(Model, parts_of(model)[""]), values_of(model, y)[0]
+    found = start_mean(part, linked(part, values), fixed, None)
+    if response_of(part).link == "identity":
+        return found
+    return found._replace(
+        beta=regress(part, values, fixed).beta,
+        spread=namespace(found).ones(()),
+        axes=found.axes / found.spread,
     )
 
 

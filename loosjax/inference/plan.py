@@ -12,7 +12,7 @@ from loosjax.inference.optimise.newton import newton
 from loosjax.inference.optimise.subsets import Subsets
 from loosjax.inference.optimise.surface import Optimiser
 from loosjax.inference.supplied import Supplied
-from loosjax.models import Model, untangling
+from loosjax.models import Model
 from loosjax.objectives import Objective
 
 if TYPE_CHECKING:  # optax is slow to import
@@ -57,9 +57,11 @@ class Plan(Module):
             )
         optimiser, usual = _optimiser(optimizer)
         most = usual if max_steps is None else _most_steps(max_steps)
-        return Plan(objective, constraints, None, optimiser, most).constrained(
-            model, constraints
+        free = ~constraints.held(model.layout().coefficients)
+        plan = Plan(
+            objective.for_coefficients(free, None), constraints, None, optimiser, most
         )
+        return plan.constrained(model, constraints)
 
     @property
     def doubtful_levels(self) -> Levels | None:
@@ -69,10 +71,12 @@ class Plan(Module):
     def untangled(self, model: Model) -> tuple[Model, "Plan"]:
         """The model and the plan to fit with, whose covariates are well apart."""
         is_open = self.constraints.open_coefficients(model)
-        if (basis := untangling(model.covariates, is_open)) is None:
+        if (basis := model.untangling(is_open)) is None:
             return model, self
         model = model.in_basis(basis)
-        plan = dataclasses.replace(self, basis=basis)
+        free = ~self.constraints.held(model.layout().coefficients)
+        objective = self.objective.for_coefficients(free, basis)
+        plan = dataclasses.replace(self, objective=objective, basis=basis)
         return model, plan.constrained(model, self.constraints)
 
     def restored(self, fitted: Model, given: Model) -> Model:

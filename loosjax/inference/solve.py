@@ -18,7 +18,7 @@ from loosjax.backend import (
 )
 from loosjax.errors import InputError
 from loosjax.inference import level
-from loosjax.inference.mean import MeanStart, start_mean
+from loosjax.inference.mean import MeanStart, start_mean, start_on_link
 from loosjax.inference.optimise.approach import approach
 from loosjax.inference.optimise.checkpoints import Checkpoint
 from loosjax.inference.optimise.newton import newton
@@ -127,7 +127,7 @@ def solve(
         known = None if rough.rough else early.point
         del rough, early  # and their expansion
     point, steps = climb(box, first, steps, known)
-    if plan.objective.needs_cutoff:  # the start's residuals gave c only roughly
+    if plan.objective.needs_residuals:  # the start's residuals gave c only roughly
         surface = surface.with_cutoff(surface.model_at(point.x), point.x)
         point, steps = climb(box, point.x, steps)
     if (levels := plan.doubtful_levels) is None:
@@ -156,7 +156,7 @@ def _approached(
         if (
             review
             and rough.prepared.operations > _SLOW
-            and not rough.objective.needs_cutoff
+            and not rough.objective.needs_residuals
         ):
             abandoned = review(Solution(rough, box, point, steps, np.False_, y))
         return abandoned
@@ -167,6 +167,8 @@ def _approached(
 
 def _start_mean(model: Model, y: Array, plan: Plan) -> MeanStart:
     held = plan.constraints.held(model.layout().coefficients)
+    if not model.family.is_gaussian:
+        return start_on_link(model, y, held)
     mean = start_mean(model, y, held, plan.levels)
     if not is_traced(y) and not mean.spread > 1e-13 * mean.size:
         raise InputError(
@@ -209,7 +211,7 @@ def _set_up(data: Division, plan: Plan, mean: MeanStart) -> tuple[Surface, Box]:
             xp.where(of_level, centre - room, box.lower),
             xp.where(of_level, centre + room, box.upper),
         )
-    if plan.objective.needs_cutoff:
+    if plan.objective.needs_residuals:
         x = box.clip(np.zeros(len(layout)))
         surface = surface.with_cutoff(surface.model_at(x).with_beta(mean.beta), x)
     return surface, box

@@ -1,6 +1,6 @@
 """A Gaussian field with a covariance function, observed with noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self, cast
 
 import numpy as np
@@ -20,7 +20,7 @@ from loosjax.models.density import Joint
 from loosjax.models.inputs import check_count
 from loosjax.models.leave_out.nearest import leave_out_nearest
 from loosjax.models.leave_out.predictions import LeaveOut, Residuals
-from loosjax.models.noisy import Noisy
+from loosjax.models.noisy import Noisy, Observing
 from loosjax.models.sequential import MANY_SITES, sequential_density, sequential_draws
 from loosjax.parameters import with_attributes
 from loosjax.solvers import Planner
@@ -57,10 +57,20 @@ class Dense(Noisy):
         *,
         nearest: int | None = None,
         solver: Planner | None = None,
+        family: str | None = None,
+        family_params: Mapping[str, ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> None:
         nearest = None if nearest is None else check_count(nearest, "nearest")
         term = PointTerm(as_covariance(covariance), locations, nearest)
-        super().__init__(term, covariates, beta, noise_sd, solver)
+        observing = Observing(noise_sd, family, family_params, weights, offset)
+        super().__init__(term, covariates, beta, observing, solver)
+        if nearest is not None and not self.family.is_gaussian:
+            raise InputError(
+                "nearest serves only the Gaussian family. For many sites, use "
+                "Latent(Matern(Mesh.from_points(locations)), locations)."
+            )
 
     @property
     def covariance(self) -> Any:

@@ -42,7 +42,8 @@ class Direct(Model):
 
     `field` is a `Matern`, or any Equinox module whose `precision()` returns a BCOO
     matrix Q. `covariates` is (nodes, p) or (replicates, nodes, p), and is used as
-    given: include a column of ones for an intercept. With e = y − mean, node i given
+    given: include a column of ones for an intercept. `offset` is added to the mean.
+    With e = y − mean, node i given
     all others has
 
         mean yᵢ − (Qe)ᵢ/Qᵢᵢ        variance 1/Qᵢᵢ
@@ -76,6 +77,7 @@ class Direct(Model):
         *,
         interior: bool = False,
         subgrid: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         markov = as_field(field, is_direct=True)
         markov.require_direct()
@@ -83,6 +85,7 @@ class Direct(Model):
         self.family = Exact(np.zeros(()))
         self.covariates = inputs.check_covariates(covariates, self.term.size)
         self.beta = inputs.check_beta(beta, self.covariates.shape[-1])
+        self.offset = inputs.check_offset(offset, self.covariates)
         self.planner = self._kept = None
         self.interior = bool(interior)
         inside = markov.interior_nodes() if interior else True
@@ -96,7 +99,8 @@ class Direct(Model):
     @override
     def arguments(self) -> dict[str, object]:
         names = ("field", "covariates", "beta", "interior", "subgrid")
-        return {name: getattr(self, name) for name in names}
+        offset = {} if self.offset is None else {"offset": self.offset}
+        return {name: getattr(self, name) for name in names} | offset
 
     @override
     def describe(self) -> str:

@@ -110,17 +110,43 @@ def check_covariates(covariates: object, size: int) -> Float[Array, "... sites p
 
 
 def check_new_covariates(
-    covariates: object, size: int, columns: int, replicates: int
+    covariates: object, size: int, columns: int, replicates: int, most: int = 0
 ) -> Float[Array, "... sites p"]:
-    """The covariates at `size` new locations, for a model with so many columns."""
+    """The covariates at `size` new locations, for a model with so many columns.
+
+    It may also be given the `most` that it takes, as in `Specification.inputs`.
+    """
     X = check_covariates(covariates, size)
-    if X.shape[-1] != columns or X.shape[:-2] not in ((), (replicates,)):
+    if X.shape[-1] not in (columns, most or columns) or X.shape[:-2] not in (
+        (),
+        (replicates,),
+    ):
         raise InputError(
             f"The model has {columns} covariates, so predicting needs their values at "
             f"the new locations: covariates of shape ({size}, {columns}), not "
             f"{X.shape}."
         )
     return X
+
+
+def check_offset(given: object, covariates: Array) -> Float[Array, "... sites"] | None:
+    """A finite number for each site, or for each in each replicate."""
+    if given is None:
+        return None
+    offset = as_floats(given, "offset")
+    *replicates, size, _ = covariates.shape
+    is_aligned = offset.ndim == 1 or replicates in ([], list(offset.shape[:1]))
+    if offset.ndim not in (1, 2) or offset.shape[-1] != size or not is_aligned:
+        raise InputError(
+            f"offset has shape {offset.shape}, but the model needs ({size},), or a row "
+            "like that for each replicate."
+        )
+    if not is_traced(offset) and not np.isfinite(offset).all():
+        raise InputError(
+            "offset must be finite. Where an exposure is zero, set y to NaN and the "
+            "offset to 0."
+        )
+    return offset
 
 
 def check_beta(given: object, count: int) -> Float[Array, " coefficients"] | None:

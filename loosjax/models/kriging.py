@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from loosjax.backend import Array, Float, portable, xnp
 from loosjax.fields import Targets
 from loosjax.models.specification import Specification
@@ -16,6 +18,9 @@ class NewSites(NamedTuple):
     design: Float[Array, "_ targets coefficients"]
     noise: Array
     """The variance to add to the field's: one for all, or one for each."""
+    offset: Array = np.zeros(())
+    inputs: Array | None = None
+    """What the term needs of each target."""
 
 
 @portable
@@ -40,7 +45,7 @@ def krige(
         return xnp.concatenate([answer.weighted, answer.mean]), answer.variance
 
     of_errors, of_design, variance = replicates.apply(predict, solver.operations)
-    mean = new.design @ model.coefficients() + of_errors[:, sites:]
+    mean = new.design @ model.coefficients() + of_errors[:, sites:] + new.offset
     # Rounding can take the variance below zero, where the field is known.
     variance = xnp.maximum(variance, 0.0) + xnp.atleast_2d(new.noise)
     if beta_covariance is True:

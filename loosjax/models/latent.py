@@ -1,11 +1,13 @@
 """A Markov field observed with noise, anywhere in its domain."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 from typing_extensions import override
 
 from loosjax.backend import ArrayLike
 from loosjax.fields import ProjectedTerm, as_field
-from loosjax.models.noisy import Noisy
+from loosjax.models.noisy import Noisy, Observing
 from loosjax.solvers import Planner
 
 
@@ -23,6 +25,13 @@ class Latent(Noisy):
         subgrid: Whether predictions add the variance of a Matérn field that is lost by
             interpolating between nodes. It changes no estimate and no predicted mean.
         solver: A subclass of `loosjax.extend.Solver`. By default one is chosen.
+        family: "gaussian" (the default), "student", "poisson", "negative_binomial",
+            "binomial", "gamma", "tweedie", "delta_gamma" or "delta_lognormal". The sum
+            above, without noise, is then the linear predictor.
+        family_params: Values for its parameters, such as {"df": 4}.
+        weights: For each site, how many observations' worth its value is. For the
+            binomial they are the trials, and y is the share that succeeded.
+        offset: A known part of the mean, (sites,) or (replicates, sites).
 
     All leave-one-out predictions come from one sparse factorisation for each pattern of
     gaps in y, and stay accurate as the noise goes to zero.
@@ -47,9 +56,14 @@ class Latent(Noisy):
         *,
         subgrid: bool = False,
         solver: Planner | None = None,
+        family: str | None = None,
+        family_params: Mapping[str, ArrayLike] | None = None,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> None:
         term = ProjectedTerm(as_field(field), locations, bool(subgrid))
-        super().__init__(term, covariates, beta, noise_sd, solver)
+        observing = Observing(noise_sd, family, family_params, weights, offset)
+        super().__init__(term, covariates, beta, observing, solver)
 
     @property
     def subgrid(self) -> bool:

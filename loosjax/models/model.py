@@ -41,6 +41,9 @@ from loosjax.solvers import Replicates, Request
 
 _FEWER = "Draw fewer at a time."
 
+Where = tuple[ArrayLike | None, ArrayLike | None, ArrayLike]
+"""The locations, covariates and noise of `Model.predict`."""
+
 
 class LeavesOut(Protocol):
     """What a model needs of a holdout."""
@@ -121,9 +124,11 @@ class Model(Specification):
         shape = mean.shape if replicates is None else (replicates, self.size)
         count = inputs.check_count(shape[0], "replicates") if len(shape) == 2 else 1
         require_memory(count * self.size, f"Drawing {count:,} replicates", _FEWER)
+        return inputs.require_finite(self._sampled(key, count)).reshape(shape)
+
+    def _sampled(self, key: inputs.Key, count: int) -> Float[Array, "count sites"]:
         errors = self.draw(inputs.check_key(key), count, None).observed
-        drawn = errors + mean.reshape(-1, self.size)
-        return inputs.require_finite(drawn).reshape(shape)
+        return errors + self.mean().reshape(-1, self.size)
 
     def simulated(self, seed: Sequence[int], count: int) -> np.ndarray:
         """As `sample`, but with other numbers, which need no compiling."""
@@ -150,31 +155,37 @@ class Model(Specification):
             y: The data.
             locations: Where to predict. By default the model's own sites, which fills
                 the gaps in y.
-            covariates: Their values at `locations`.
-            noise: False predicts the field (with its mean) without the noise. A number
-                or a vector gives the sd of the new observations' noise.
+            covariates: Their values at `locations`. If the model has an offset, that
+                may follow as one more column. Otherwise it is zero there.
+            noise: False predicts the field (with its mean) without the noise, and for a
+                family with a link, on the link's scale. A number or a vector gives the
+                sd of the new observations' noise.
             beta_uncertainty: True adds the uncertainty of coefficients estimated by
                 generalised least squares (universal kriging). A matrix gives their
                 covariance instead, as from `godambe`.
         """
         self.require_values()
         data = self.check_response(y)
-        new = self._new_sites(len(data), locations, covariates, noise)
         of_beta = self._beta_covariance(beta_uncertainty)
-        if self.is_gaussian:
-            found = self._kriged(data, new, of_beta)
-        else:
-            found = self._filled(data, new, of_beta, np.random.default_rng(0))[:2]
+        found = self._predicted(data, (locations, covariates, noise), of_beta)
         mean, sd = (
             part.reshape(self.shape_of_predictions(y, locations)) for part in found
         )
         return as_jax(inputs.require_finite(mean)), as_jax(inputs.require_finite(sd))
 
+    def _predicted(
+        self, data: Array, where: Where, of_beta: Array | bool
+    ) -> tuple[Array, Array]:
+        new = self._new_sites(len(data), *where)
+        if self.is_gaussian:
+            return self._kriged(data, new, of_beta)
+        return self._filled(data, new, of_beta, np.random.default_rng(0))[:2]
+
     def sampled_predictions(
         self,
         generator: np.random.Generator,
         y: ArrayLike,
-        new: tuple[ArrayLike | None, ArrayLike | None, ArrayLike],
+        new: Where,
         beta_uncertainty: ArrayLike = False,
     ) -> Filled:
         """As `predict` for a Type G field, but with the whole of each distribution."""
@@ -219,32 +230,33 @@ class Model(Specification):
         """Joint draws of what `predict` predicts, along a new first axis."""
         self.require_values()
         data = self.check_response(y)
-        new = self._new_sites(len(data), locations, covariates, noise)
         copies = inputs.check_count(draws, "draws")
-        drawn = self._conditioned(inputs.check_key(key), data, new, copies)
+        where = locations, covariates, noise
+        drawn = self._conditioned(inputs.check_key(key), data, where, copies)
         return as_jax(drawn.reshape(copies, *self.shape_of_predictions(y, locations)))
 
     def simulated_conditional(
         self,
         generator: np.random.Generator,
         y: Float[np.ndarray, "replicates sites"],
-        new: tuple[ArrayLike | None, ArrayLike | None, ArrayLike],
+        new: Where,
         count: int,
+        with_beta: bool = False,
     ) -> Float[np.ndarray, "count replicates targets"]:
         """As `sample_conditional`, with other numbers, which need no compiling.
 
-        `new` holds its locations, covariates and noise.
+        Only a family that is not Gaussian can draw the coefficients too.
         """
-        sites = self._new_sites(len(y), *new)
         is_quick = can_use_numpy(self)
         key = generator if is_quick else jax.random.key(generator.integers(2**32))
         with using_numpy(is_quick):
-            return np.asarray(self._conditioned(key, y, sites, count))
+            return np.asarray(self._conditioned(key, y, new, count))
 
     def _conditioned(
-        self, key: Randomness, data: Array, new: NewSites, copies: int
+        self, key: Randomness, data: Array, where: Where, copies: int
     ) -> Float[Array, "copies replicates targets"]:
         require_memory(copies * data.size, f"Making {copies:,} draws", _FEWER)
+        new = self._new_sites(len(data), *where)
         if not self.is_gaussian:
             return filling.draw(self, data, new, inputs.generator_of(key), copies)
         field_key, noise_key = split(key)
@@ -258,17 +270,23 @@ class Model(Specification):
         centred = self.without_mean()
         differences = Replicates.of(tiled, offset, centred.design())
         solver = self.solver_for(Request.about(data)._replace(targets=new.targets))
-        bare = new._replace(design=new.design[:1, :, :0])
+        bare = new._replace(design=new.design[:1, :, :0], offset=np.zeros(()))
         shift, _ = krige(centred, solver, differences, bare, False)
 
         errors = xnp.atleast_2d(new.noise) ** 0.5 * normal(noise_key, field.shape)
         drawn = (field + shift + errors).reshape(copies, len(data), -1)
-        drawn += (new.design @ self.coefficients())[None]
+        drawn += (new.design @ self.coefficients() + new.offset)[None]
         return inputs.require_finite(drawn)
 
     def check_response(self, y: ArrayLike) -> Float[Array, "replicates sites"]:
         """A user's data, with a row for each replicate."""
-        return inputs.check_response(y, self.covariates, self.term)
+        data = inputs.check_response(y, self.covariates, self.term)
+        if self.offset is not None and self.offset.shape[:-1] not in ((), (len(data),)):
+            raise InputError(
+                f"y has {len(data):,} replicates, but the offset has "
+                f"{len(self.offset):,}. Give a row for each, or one vector for all."
+            )
+        return data
 
     @abc.abstractmethod
     def started(self, y: Array, spread: Scalar, prepared: Prepared) -> Self:
@@ -340,21 +358,44 @@ class Model(Specification):
         noise: ArrayLike,
     ) -> NewSites:
         """The arguments of `predict`, checked."""
-        targets = self.term.targets(locations)
-        count = count_of(targets)
-        if locations is None and covariates is None:
-            covariates = self.covariates
-        design = inputs.check_new_covariates(
-            covariates, count, self.covariates.shape[-1], replicates
-        )
+        new = self._placed(replicates, locations, covariates)
         own = given = np.zeros(())
         if not isinstance(noise, bool | np.bool_):
-            given = check_noise(noise, count, "noise") ** 2
+            given = check_noise(noise, count_of(new.targets), "noise") ** 2
         elif noise:
             own = self.family.new_variance(locations is None)
         fitted_noise = own if self.family.parameters() else None
         variance = own + given + self.term.unresolved_variance(locations, fitted_noise)
-        return NewSites(targets, design if design.ndim == 3 else design[None], variance)
+        return new._replace(noise=variance + self.term.unknown_variance(new.inputs))
+
+    def _placed(
+        self, replicates: int, locations: ArrayLike | None, covariates: ArrayLike | None
+    ) -> NewSites:
+        """As `_new_sites`, without noise."""
+        targets = self.term.targets(locations)
+        own = self.inputs()
+        p = self.covariates.shape[-1]
+        X = inputs.check_new_covariates(
+            own if locations is None and covariates is None else covariates,
+            count_of(targets),
+            p,
+            replicates,
+            own.shape[-1],
+        )
+        X = X if X.ndim == 3 else X[None]
+        new = NewSites(targets, X[..., :p], np.zeros(()))
+        rest = X[..., p:]
+        if not rest.shape[-1] and locations is None:
+            rest = (
+                own.reshape(-1, *own.shape[-2:])[..., p:] if own.shape[-1] > p else rest
+            )
+        if rest.shape[-1] and self.offset is not None:
+            new, rest = new._replace(offset=rest[..., 0]), rest[..., 1:]
+        if not rest.shape[-1] or locations is None:
+            return new
+        return new._replace(
+            targets=self.term.targets_with(locations, rest[0]), inputs=rest[0]
+        )
 
     def _beta_covariance(self, given: ArrayLike) -> Array | bool:
         """The argument `beta_uncertainty`, checked."""

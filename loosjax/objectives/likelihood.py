@@ -1,14 +1,19 @@
 """The log-likelihood as an objective."""
 
-from typing import ClassVar
+import dataclasses
+from typing import ClassVar, Self
 
+import equinox as eqx
 import numpy as np
 from typing_extensions import override
 
-from loosjax.backend import Array, Derivatives, Float, suits_numpy, to_host
-from loosjax.models import Density, Joint, Model
-from loosjax.objectives.fast.local import Local
+from loosjax.backend import Array, Derivatives, Float, Scalar, suits_numpy, to_host, xnp
+from loosjax.errors import InputError
+from loosjax.models import Density, Joint, Laplace, Model
+from loosjax.objectives.fast.laplace import LocalLaplace
+from loosjax.objectives.fast.local import Differentiates, Local
 from loosjax.objectives.objective import Objective
+from loosjax.sparse import inverse_factor, log_determinant
 
 
 class Likelihood(Objective[Joint]):
@@ -29,7 +34,9 @@ class Likelihood(Objective[Joint]):
     @override
     def in_numpy(
         self, model: Model, prepared: Joint, theta: Array, task: str
-    ) -> Local | None:
+    ) -> Differentiates | None:
+        if isinstance(prepared, Laplace) and suits_numpy(model, prepared, theta):
+            return LocalLaplace(model, prepared, theta)
         if not isinstance(prepared, Density) or prepared.expansion is None:
             return None
         if not suits_numpy(model, prepared, theta):
@@ -39,6 +46,57 @@ class Likelihood(Objective[Joint]):
     @override
     def log_likelihood(self, total: float) -> float:
         return total
+
+
+class Restricted(Likelihood):
+    """REML: the likelihood with β integrated out, which adds −½ log|XᵀWX/2π|.
+
+    That does not depend on β, whose maximum is still at generalised least squares.
+    """
+
+    free: tuple[bool, ...] | None = eqx.field(static=True, default=None)
+    """The coefficients that are integrated out. None stands for all."""
+    shift: Scalar = 0.0
+    """What makes the value that of the user's own covariates."""
+
+    @property
+    @override
+    def name(self) -> str:
+        return "reml"
+
+    @override
+    def prepare(self, model: Model, y: Float[Array, "replicates sites"]) -> Joint:
+        if not model.is_gaussian:
+            raise InputError("REML is for Gaussian models. Use score='likelihood'.")
+        return model.density(y)
+
+    @property
+    @override
+    def is_penalised(self) -> bool:
+        return True
+
+    @override
+    def for_coefficients(self, free: np.ndarray, basis: Array | None) -> Self:
+        shift = (
+            0.0
+            if basis is None
+            else np.linalg.slogdet(np.asarray(basis)[free][:, free])[1]
+        )
+        return dataclasses.replace(
+            self, free=tuple(free.tolist()), shift=np.asarray(shift)
+        )
+
+    @override
+    def penalty(self, model: Model, prepared: Joint) -> Scalar:
+        assert isinstance(prepared, Density)
+        XX = prepared.moments(model).XX
+        kept = np.flatnonzero(np.ones(XX.shape[-1]) if self.free is None else self.free)
+        if not len(kept):
+            return super().penalty(model, prepared)
+        each = xnp.broadcast_to(XX, (len(prepared.counts), *XX.shape[1:]))
+        information = xnp.tensordot(1.0 * (prepared.counts > 0), each, 1)[kept][:, kept]
+        determinant = log_determinant(inverse_factor(information / (2 * np.pi)))
+        return super().penalty(model, prepared) + self.shift - determinant / 2
 
 
 class _LocalDensity(Local):

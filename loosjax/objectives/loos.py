@@ -6,14 +6,14 @@ from loosjax.backend import MANY_VALUES, Array, ArrayLike, as_jax, compiling, is
 from loosjax.errors import InputError
 from loosjax.models import NOT_DEFINITE, Model, require_model
 from loosjax.objectives.holdouts import Holdout
-from loosjax.objectives.naming import ScoreArgument, objective_of
+from loosjax.objectives.naming import USUAL, ScoreArgument, objective_for
 from loosjax.objectives.objective import mean_term
 
 
 def loos(
     model: Model,
     y: ArrayLike,
-    score: ScoreArgument = "root",
+    score: ScoreArgument = USUAL,
     *,
     holdout: Holdout | None = None,
     c: ArrayLike | None = None,
@@ -33,7 +33,7 @@ def loos(
     >>> bool(jax.grad(at)(1.0) > 0)
     True
     """
-    objective = objective_of(score, c, holdout)
+    objective = objective_for(model, score, c, holdout)
     require_model(model).require_values()
     prepared = objective.prepare(model, model.check_response(y))
     with compiling(prepared.scored.size > MANY_VALUES and not prepared.is_costly):

@@ -7,10 +7,11 @@ import numpy as np
 
 from loosjax.backend import is_traced
 from loosjax.errors import InputError, unknown
-from loosjax.models import check_holdout
+from loosjax.models import Model, check_holdout, require_model
 from loosjax.objectives.holdouts import Holdout
-from loosjax.objectives.likelihood import Likelihood
+from loosjax.objectives.likelihood import Likelihood, Restricted
 from loosjax.objectives.objective import Objective
+from loosjax.objectives.priors import Priors, PriorsArgument
 from loosjax.objectives.score import SCORES, Scaling, Score, ScoreFunction
 from loosjax.objectives.scoring import LeaveOutScore
 from loosjax.parameters import positive_scalar
@@ -18,8 +19,20 @@ from loosjax.parameters import positive_scalar
 ScoreArgument = str | Score | ScoreFunction
 """One of `NAMES`, a `Score`, or a function of (mean, sd, y)."""
 
-_LIKELIHOOD = Likelihood()
-NAMES = (*SCORES, _LIKELIHOOD.name)
+LIKELIHOODS = {whole.name: whole for whole in (Likelihood(), Restricted())}
+NAMES = (*SCORES, *LIKELIHOODS)
+
+
+class _Usual(str):
+    """The score's name, where the user gave none."""
+
+
+USUAL = _Usual("root")
+
+
+def suited(score: ScoreArgument, is_gaussian: bool) -> ScoreArgument:
+    """The argument; or the likelihood, if none was given for another family."""
+    return "likelihood" if score is USUAL and not is_gaussian else score
 
 
 def objective_of(
@@ -29,14 +42,31 @@ def objective_of(
     rule = score_of(score, c)
     if holdout is not None:
         check_holdout(holdout)
-    if rule.name != _LIKELIHOOD.name:
+    if rule.name not in LIKELIHOODS:
         return LeaveOutScore(rule, holdout=holdout)
     if holdout is not None:
         raise InputError(
             "The likelihood leaves nothing out, so it takes no holdout. Use "
             "score='log' to score left-out sets by their density."
         )
-    return _LIKELIHOOD
+    return LIKELIHOODS[rule.name]
+
+
+def objective_for(
+    model: Model,
+    score: ScoreArgument,
+    c: object = None,
+    holdout: Holdout | None = None,
+    priors: PriorsArgument | None = None,
+) -> Objective:
+    """The same, with the default that suits the model, and with any priors."""
+    is_gaussian = getattr(getattr(model, "family", None), "is_gaussian", True)
+    objective = objective_of(suited(score, is_gaussian), c, holdout)
+    if priors is None:
+        return objective
+    return dataclasses.replace(
+        objective, priors=Priors.of(priors, require_model(model))
+    )
 
 
 def score_of(score: ScoreArgument, c: object = None) -> Score:
@@ -55,7 +85,7 @@ def score_of(score: ScoreArgument, c: object = None) -> Score:
 def _named(name: object) -> Score:
     if not isinstance(name, str) or name.lower() not in NAMES:
         raise unknown("score", name, NAMES)
-    return SCORES.get(name.lower()) or Score(SCORES["log"].function, _LIKELIHOOD.name)
+    return SCORES.get(name.lower()) or Score(SCORES["log"].function, name.lower())
 
 
 def _own(score: Score | ScoreFunction) -> Score:

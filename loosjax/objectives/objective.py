@@ -7,10 +7,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from loosjax.backend import Array, Float, Module, Scalar, compiled, portable
+from loosjax.backend import (
+    Array,
+    Float,
+    Module,
+    Scalar,
+    compiled,
+    differentiate,
+    portable,
+    to_host,
+    using_numpy,
+)
 from loosjax.models import Model, Prepared, Residuals
-from loosjax.objectives.fast.local import Local
+from loosjax.objectives.fast.local import Differentiates
 from loosjax.objectives.holdouts import Holdout
+from loosjax.objectives.priors import Priors
 from loosjax.objectives.score import Score
 
 Data = TypeVar("Data", bound=Prepared)
@@ -31,6 +42,7 @@ class Objective(Module, Generic[Data]):
     """Whether it can take a holdout, and can leave some observations unscored."""
 
     holdout: Holdout | None = eqx.field(default=None, kw_only=True)
+    priors: Priors | None = eqx.field(default=None, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -58,9 +70,26 @@ class Objective(Module, Generic[Data]):
         """
         return self.terms(model, prepared).sum()
 
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the whole has a `penalty`, and so cannot be summed in pieces."""
+        return self.priors is not None
+
+    def penalty(self, model: Model, prepared: Data) -> Scalar:
+        """What is added to the sum, but belongs to no observation."""
+        return self.prior_term(model)
+
+    def prior_term(self, model: Model) -> Scalar:
+        """The priors' log density, in the objective's units."""
+        return 0.0 if self.priors is None else self.priors.log_density(model)
+
+    def for_coefficients(self, free: np.ndarray, basis: Array | None) -> Self:
+        """The objective, for a fit of the `free` coefficients of X @ basis."""
+        return self
+
     def in_numpy(
         self, model: Model, prepared: Data, theta: Array, task: str
-    ) -> Local | None:
+    ) -> Differentiates | None:
         """Its derivatives at θ without JAX, if that is possible and suits the task."""
         return None
 
@@ -84,8 +113,13 @@ class Objective(Module, Generic[Data]):
         """Whether that is still to be chosen from the data."""
         return False
 
+    @property
+    def needs_residuals(self) -> bool:
+        """Whether `with_cutoff` has anything to take from the data."""
+        return self.needs_cutoff
+
     def with_cutoff(self, model: Model, prepared: Data) -> Self:
-        """The objective with a cut-off that suits this model's residuals."""
+        """The objective with a cut-off, and a priors' weight, that suit the residuals."""
         return self
 
     def is_robust(self, sd: Scalar, y: Scalar) -> Scalar:
@@ -106,16 +140,37 @@ def mean_term(
     model: Model, prepared: Prepared, objective: Objective
 ) -> Float[Array, ""]:
     """The sum over the number of scored observations."""
-    return objective.terms(model, prepared).sum() / prepared.scored.sum()
+    total = objective.terms(model, prepared).sum() + objective.penalty(model, prepared)
+    return total / prepared.scored.sum()
 
 
 def derivatives(
     model: Model, prepared: Prepared, objective: Objective, theta: Float[Array, " size"]
 ) -> tuple[Float[Array, ""], Float[Array, " size"], Float[Array, "size size"]]:
     """The sum with its gradient and Hessian, on the optimiser's scale."""
-    if (local := objective.in_numpy(model, prepared, theta, "derivatives")) is not None:
-        return local.derivatives()
-    return _derivatives(model, prepared, objective, theta)
+    if (local := objective.in_numpy(model, prepared, theta, "derivatives")) is None:
+        return _derivatives(model, prepared, objective, theta)
+    found = local.derivatives()
+    if not objective.is_penalised:
+        return found
+    model, prepared, objective = to_host((model, prepared, objective))
+    layout = model.layout()
+    axes = np.eye(len(layout))[:, ~layout.of_mean]  # no penalty depends on β
+
+    def penalty(change: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            objective.penalty(model.with_vector(theta + axes @ change), prepared)
+        )
+
+    with using_numpy():
+        value, slope, hessian = differentiate(
+            penalty, np.asarray(layout.units()) @ axes
+        )
+    return (
+        found.value + value,
+        found.gradient + axes @ slope,
+        found.hessian + axes @ hessian @ axes.T,
+    )
 
 
 @compiled
@@ -123,7 +178,10 @@ def _derivatives(
     model: Model, prepared: Prepared, objective: Objective, theta: Array
 ) -> tuple[Array, Array, Array]:
     def total(theta: Array) -> Array:
-        return objective.expansion(model.with_vector(theta), prepared, order=2)
+        there = model.with_vector(theta)
+        return objective.expansion(there, prepared, 2) + objective.penalty(
+            there, prepared
+        )
 
     def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
         value, slope = jax.value_and_grad(total)(theta)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 from loosjax import scores
 from loosjax.backend import Array, Float, Module, Scalar, portable, xnp
@@ -95,6 +96,16 @@ class Score(Module):
                 "see the shape of a prediction that is not normal. Use one of "
                 f"{', '.join(SCORES)}."
             )
+
+    @portable
+    def steepness(self, sd: Scalar) -> Array:
+        """Its mean curvature in log sd at a true prediction, over the log score's."""
+        z = np.linspace(-7, 7, 281)
+        weights = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
+        low, middle, high = (
+            weights @ self(sd * z, sd * np.exp(k), sd * z) for k in (-0.1, 0.0, 0.1)
+        )
+        return (2 * middle - low - high) / (2 * np.cosh(0.2) - 2) * 2
 
     @portable
     def is_robust(self, sd: Scalar, y: Scalar) -> Array:

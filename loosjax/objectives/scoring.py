@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from typing_extensions import override
@@ -21,6 +22,7 @@ from loosjax.backend import (
     to_host,
     xnp,
 )
+from loosjax.families import Other
 from loosjax.models import (
     GeneralLeaveOut,
     LeaveOut,
@@ -47,6 +49,10 @@ class LeaveOutScore(Objective[LeaveOut]):
     """
 
     score: Score
+    prior_weight: Array | None = None
+    """What one unit of log density is worth in the score's own units."""
+    chooses_cutoff: bool = eqx.field(static=True, default=False)
+    """Whether the score's cut-off came from the residuals, and may come again."""
 
     @property
     @override
@@ -55,6 +61,12 @@ class LeaveOutScore(Objective[LeaveOut]):
 
     @override
     def prepare(self, model: Model, y: Float[Array, "replicates sites"]) -> LeaveOut:
+        if isinstance(family := model.family, Other):
+            raise InputError(
+                f"The family {family.name} is fitted by the likelihood, and not by the "
+                f"score {self.name!r}. Leave the score out: the summary still gives "
+                "leave-one-out scores."
+            )
         if not model.is_gaussian:
             self.score.require_any_distribution()
         if self.holdout is None:
@@ -121,13 +133,35 @@ class LeaveOutScore(Objective[LeaveOut]):
     def needs_cutoff(self) -> bool:
         return self.score.has_cutoff and self.score.c is None
 
+    @property
+    @override
+    def needs_residuals(self) -> bool:
+        return self.needs_cutoff or (
+            self.priors is not None and self.prior_weight is None
+        )
+
+    @override
+    def prior_term(self, model: Model) -> Scalar:
+        weight = 1.0 if self.prior_weight is None else self.prior_weight
+        return weight * super().prior_term(model)
+
     @override
     def with_cutoff(self, model: Model, prepared: LeaveOut) -> Self:
         error = to_host(residuals(model, prepared).error)
         xp = namespace(error, prepared)
         scored = xp.where(xp.asarray(prepared.scored), error, np.nan)
-        c = xp.asarray(usual_cutoff(scored))
-        return dataclasses.replace(self, score=dataclasses.replace(self.score, c=c))
+        score = self.score
+        if self.needs_cutoff or self.chooses_cutoff:
+            score = dataclasses.replace(score, c=xp.asarray(usual_cutoff(scored)))
+        weight = (
+            None
+            if self.priors is None
+            else to_host(score.steepness(robust.scale(scored)))
+        )
+        chooses = self.chooses_cutoff or self.needs_cutoff
+        return dataclasses.replace(
+            self, score=score, prior_weight=weight, chooses_cutoff=chooses
+        )
 
     @override
     def is_robust(self, sd: Scalar, y: Scalar) -> Scalar:

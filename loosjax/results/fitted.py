@@ -126,7 +126,8 @@ class Fit(abc.ABC):
 
     def _beta_covariance(self, query: "Query") -> tuple[bool | np.ndarray, list[str]]:
         """The `beta_uncertainty` of `model.predict`, and any warning about it."""
-        if not (query.beta_uncertainty and self.problem.names):
+        is_included = not self.problem.model.family.is_gaussian
+        if is_included or not (query.beta_uncertainty and self.problem.names):
             return False, []
         if self.problem.means is not None:
             raise InputError(

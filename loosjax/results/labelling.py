@@ -1,5 +1,6 @@
 """Labels for the sites and the replicates of a fit."""
 
+import ast
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from loosjax.data.meaning.space import Space
 from loosjax.data.meaning.times import Replicates
 from loosjax.data.origin import nodes
 from loosjax.domains import Lattice, SphereDomain
+from loosjax.families import Other
 from loosjax.models import Model
 
 
@@ -43,20 +45,30 @@ class Places:
         if (origin := problem.origin) is None:
             labels = tuple(map(str, range(len(problem.y))))
             name = "replicate" if len(labels) > 1 else ""
-            return Places(*_of_model(problem.model), Replicates(name, labels))
+            inverse, response = _of_link(problem.model, ast.Name("y"))
+            places = Places(*_of_model(problem.model), Replicates(name, labels))
+            if inverse is None:
+                return places
+            return dataclasses.replace(
+                places, response=response % "y", inverse=inverse, own_name="y"
+            )
         fitted = origin.encoding
         points = origin.points
         if points is None and origin.axes:
             points = nodes(origin.axes)
         formula = fitted.design.formula
         inverse = Inverse.of(formula.left)
+        response, units = fitted.response, fitted.units
+        if has_link(problem.model):
+            inverse, response = _of_link(problem.model, formula.left)
+            response, units = response % fitted.response, ""
         own_name = "" if inverse is None else formula.spell(inverse.own)
         return Places(
             fitted.space,
             np.zeros((sites, 0)) if points is None else points,
             fitted.replicates,
-            fitted.response,
-            fitted.units,
+            response,
+            units,
             {fitted.id: origin.ids} if fitted.id else {},
             inverse,
             own_name,
@@ -78,6 +90,18 @@ class Places:
         if not (self.ids or self.space.names):
             columns["site"] = site
         return pd.DataFrame(columns)
+
+
+def has_link(model: Model) -> bool:
+    """Whether the linear predictor is on another scale than the values."""
+    return isinstance(model.family, Other) and model.family.link != "identity"
+
+
+def _of_link(model: Model, own: ast.expr) -> tuple[Inverse | None, str]:
+    """The link's inverse, and the linear predictor's name with %s for the response's."""
+    if not isinstance(family := model.family, Other) or not has_link(model):
+        return None, "%s"
+    return Inverse.of_link(family.link, own), f"{family.link}(%s)"
 
 
 def _of_model(model: Model) -> tuple[Space, np.ndarray]:

@@ -4,12 +4,14 @@ import dataclasses
 
 from typing_extensions import override
 
+from loosjax.backend import to_host, using_numpy
 from loosjax.building.problem import Problem
 from loosjax.errors import Advice
 from loosjax.inference import (
     Ending,
     LeaveOneOut,
     Placement,
+    Solution,
     Uncertainty,
     diagnose,
     fitted_model,
@@ -61,6 +63,8 @@ def conclude(problem: Problem, ending: Ending, placement: Placement) -> SolvedFi
     solution = ending.solution
     plan = ending.plan
     model = plan.restored(fitted_model(ending.start, solution, plan), problem.model)
+    model = model.with_offset(problem.model.offset)
+    objective = float(solution.point.value) - _of_priors(solution)
     warnings, notes = diagnose(solution, plan, ending.automatic)
     fixed = plan.constraints.fixed
     if (check := ending.check) is not None:
@@ -73,7 +77,7 @@ def conclude(problem: Problem, ending: Ending, placement: Placement) -> SolvedFi
     cutoff = solution.surface.objective.cutoff
     outcome = Outcome(
         params={name: plain(v) for name, v in reported(problem.model, model).items()},
-        objective=float(solution.point.value),
+        objective=objective,
         converged=bool(solution.converged),
         steps=int(solution.steps),
         scored=int(solution.surface.count),
@@ -86,3 +90,12 @@ def conclude(problem: Problem, ending: Ending, placement: Placement) -> SolvedFi
         problem, model=model, notes=(*problem.notes, *notes), check=check
     )
     return SolvedFit(fitted, outcome, Advice(), ending, placement)
+
+
+def _of_priors(solution: Solution) -> float:
+    """Their share of the mean that was maximised."""
+    objective, model = to_host((solution.surface.objective, solution.model))
+    if objective.priors is None:
+        return 0.0
+    with using_numpy():
+        return float(objective.prior_term(model) / solution.surface.count)

@@ -24,7 +24,8 @@ class View:
         flipped: Whether the model takes the coordinates in the opposite order.
         count: The number of the data's replicates.
         size: The number of sites in each.
-        covariates: (sites, p), or (replicates, sites, p) if they vary.
+        covariates: (sites, p), or (replicates, sites, p) if they vary. They are the
+            model's `inputs`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,7 +41,7 @@ class View:
         )
         self.count = len(problem.y)
         self.size = model.size
-        self.covariates = np.asarray(model.covariates)
+        self.covariates = np.asarray(model.inputs())
         if self.times is not None:
             self.count = len(self.times)
             self.size //= self.count

@@ -11,8 +11,12 @@ from loosjax.solvers.replicates import (
     count_patterns,
 )
 from loosjax.solvers.solver import Answer, Given, Planner, Request, Solver, reading
+from loosjax.solvers.weighing import Pull, Weighed, Weighing
 
 __all__ = [
+    "Pull",
+    "Weighed",
+    "Weighing",
     "Answer",
     "Given",
     "Linear",

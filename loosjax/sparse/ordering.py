@@ -86,6 +86,8 @@ def dissect(
     """
     if coordinates is None:
         return _dissect_by_links(graph, levels)
+    if (is_loose := np.isnan(coordinates[:, 0])).any():
+        return _with_loose(graph, coordinates, levels, np.asarray(is_loose))
     # Links follow an uneven mesh better than straight cuts, but a lattice worse.
     if levels > 6 and len(np.unique(coordinates[:, -1])) > shape_of(graph)[0] / 4:
         return _dissect_by_links(graph, levels)
@@ -97,6 +99,31 @@ def dissect(
     depths = [_separate(graph, leaf, levels) for leaf in leaves]
     best = np.argmin([np.sum(depth < levels - 1) for depth in depths])
     return leaves[best], depths[best]
+
+
+def _with_loose(
+    graph: sp.csr_array,
+    coordinates: Array,
+    levels: int,
+    is_loose: Bool[np.ndarray, " nodes"],
+) -> tuple[Int[np.ndarray, " nodes"], Int[np.ndarray, " nodes"]]:
+    """As `dissect`, where some nodes lie nowhere, as a group's effect does.
+
+    Each goes to the lowest separator that is at or above all that it is linked to. Two
+    that are linked must share a neighbour that lies somewhere.
+    """
+    placed = np.flatnonzero(~is_loose)
+    leaf, depth = np.zeros((2, len(is_loose)), dtype=np.int64)
+    leaf[placed], depth[placed] = dissect(
+        graph[placed][:, placed], coordinates[placed], levels
+    )
+    edges = graph.tocoo()
+    reaches = is_loose[edges.row] & ~is_loose[edges.col]
+    loose, other = edges.row[reaches], edges.col[reaches]
+    leaf[loose], depth[loose] = leaf[other], levels
+    parted = levels - np.frexp(leaf[loose] ^ leaf[other])[1]
+    np.minimum.at(depth, loose, np.minimum(parted, depth[other]))
+    return leaf, depth
 
 
 def _dissect_by_links(

@@ -16,8 +16,9 @@ from jaxtyping import Float, Int
 from loosjax.data import saved_keys
 from loosjax.data.files import limits
 from loosjax.data.formulas import expressions, sizes
+from loosjax.data.formulas.special import Special
 from loosjax.data.formulas.syntax import Formula
-from loosjax.data.meaning.labels import Column, Role
+from loosjax.data.meaning.labels import Column, Role, as_labels
 from loosjax.errors import InputError, some
 
 Columns = Mapping[str, Column]
@@ -68,30 +69,63 @@ class Design:
                 design.levels[name] = _levels(
                     name, value, expressions.reference_level(node)
                 )
+        for term in formula.effects:
+            name, spelt = formula.name_of(term), formula.spell(term.node)
+            value = _input(term, formula, columns, design.state)
+            if isinstance(value, pd.Categorical):
+                design.levels[f"(1 | {name})"] = _levels(name, value, None)
+            else:
+                design.state[name] = term.learned(value, spelt)
         sizes.require_rows(_count(design, values), size)
         first_row = {name: columns[name][: min(size, 1)] for name in formula.predictors}
         _, names = _expand(design, first_row, 1, strict=True)
         return dataclasses.replace(design, names=names)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those of `matrix`: the covariates, any offset, and each effect's input."""
+        formula = self.formula
+        offset = ["offset"] * bool(formula.offsets)
+        return *self.names, *offset, *map(formula.name_of, formula.effects)
 
     def matrix(
         self, columns: Columns, size: int, *, strict: bool = True
     ) -> Float[np.ndarray, "rows covariates"]:
         """The covariates of `size` rows, which are not finite where they are unknown.
 
-        A level that was not learned is an error if `strict`, and otherwise unknown.
+        A level that was not learned is an error if `strict`, and otherwise unknown. A
+        new group is no error, and has the number −1. Variables that are `optional` may
+        be left out: an offset is then zero, and a group is new.
         """
         limits.require_values(
-            size * len(self.names),
+            size * len(self.columns),
             "the covariates",
             "Use fewer covariates, or fewer rows.",
         )
-        result = np.empty((size, len(self.names)))
+        result = np.empty((size, len(self.columns)))
         step = _CHUNK_VALUES // max(len(self.names), 1)
         for start in range(0, size, step):
             rows = slice(start, min(start + step, size))
-            part = {name: columns[name][rows] for name in self.roles}
-            result[rows], _ = _expand(self, part, rows.stop - start, strict=strict)
+            part = {name: columns[name][rows] for name in self.roles.keys() & columns}
+            count = rows.stop - start
+            X, _ = _expand(self, part, count, strict=strict)
+            result[rows] = np.column_stack([X, *self._inputs(part, count)])
         return result
+
+    def _inputs(self, columns: Columns, size: int) -> list[np.ndarray]:
+        formula = self.formula
+
+        def values(term: Special) -> np.ndarray:
+            if any(name not in columns for name, _ in term.uses):
+                return np.full(size, 0.0 if term.kind == "offset" else -1.0)
+            value = _input(term, formula, columns, dict(self.state))
+            if not isinstance(value, pd.Categorical):
+                return value
+            name = formula.name_of(term)
+            return _codes(name, value, self.levels[f"(1 | {name})"], strict=False)
+
+        offsets = [sum(map(values, formula.offsets), np.zeros(size))]
+        return offsets * bool(formula.offsets) + [*map(values, formula.effects)]
 
     def to_json(self) -> dict[str, Any]:
         """Plain values that `json.dumps` accepts."""
@@ -121,7 +155,21 @@ class Design:
         }
         if _expand(design, trial, 1, strict=False)[1] != design.names:
             raise ValueError("the covariates are not those of the formula")
+        design.matrix(trial, 1, strict=False)
         return design
+
+
+def _input(
+    term: Special, formula: Formula, columns: Columns, state: expressions.State
+) -> Column:
+    """Labels for a group, and else one column of numbers."""
+    with np.errstate(all="ignore"):
+        value = expressions.evaluate(term.node, columns, state)
+    if term.kind == "group":
+        return as_labels(value)
+    if isinstance(value, pd.Categorical) or value.ndim > 1:
+        raise InputError(f"{formula.name_of(term)} needs one column of numbers.")
+    return value
 
 
 def _expand(

@@ -66,7 +66,8 @@ def refusal(code: str) -> InputError:
     """The error for a piece of a formula that is not allowed."""
     return InputError(
         f"The formula cannot use {code!r}. It may hold variables, numbers, arithmetic "
-        f"and these functions: {', '.join(FUNCTIONS)}."
+        f"and these functions: {', '.join(FUNCTIONS)}. As terms of their own, it may "
+        "hold offset(x), (1 | group), s(x) and varying(x)."
     )
 
 

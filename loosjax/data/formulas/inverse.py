@@ -73,6 +73,11 @@ class Inverse:
         own, after = _peeled(node, after)
         return Inverse(own, before, curve, power, after)
 
+    @staticmethod
+    def of_link(link: str, own: ast.expr) -> "Inverse":
+        """That of a family's link, "log" or "logit"."""
+        return Inverse(own, _Line(), "exp" if link == "log" else "expit", 1.0, _Line())
+
     @property
     def floor(self) -> float | None:
         """The least value of `own`, if it has that and no greatest."""

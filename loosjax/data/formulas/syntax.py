@@ -15,7 +15,8 @@ from formulaic.parser import DefaultFormulaParser
 from jaxtyping import Float
 
 from loosjax.data.files import limits
-from loosjax.data.formulas import expressions, sizes
+from loosjax.data.formulas import expressions, sizes, special
+from loosjax.data.formulas.special import Special
 from loosjax.data.meaning.labels import Role
 from loosjax.errors import InputError
 
@@ -50,6 +51,9 @@ class Formula:
     """The variables on the left."""
     predictors: Mapping[str, Role]
     """The variables on the right, each of them a "number", a "label" or "either"."""
+    offsets: tuple[Special, ...] = ()
+    effects: tuple[Special, ...] = ()
+    """The groups, the smooths, and the slopes that vary."""
 
     @staticmethod
     def parse(text: object) -> "Formula":
@@ -75,6 +79,17 @@ class Formula:
     def variables(self) -> tuple[str, ...]:
         """The variables of both sides, each named once."""
         return tuple(dict.fromkeys((*self.responses, *self.predictors)))
+
+    @property
+    def optional(self) -> set[str]:
+        """The variables that only offsets and groups use, which new data may lack."""
+        spare = [*self.offsets, *(e for e in self.effects if not e.has_slope)]
+        needed = {name for node in self.factors for name, _ in expressions.uses(node)}
+        return {name for term in spare for name, _ in term.uses} - needed
+
+    def name_of(self, term: Special) -> str:
+        """Such as "vessel" or "s(depth)"."""
+        return term.name(self.spell(term.node))
 
     @property
     def is_plain(self) -> bool:
@@ -120,6 +135,7 @@ def _parse(text: str) -> Formula:
             "The response must be a variable, or arithmetic on variables such as "
             f"log(rain + 1). {_EXAMPLE}"
         )
+    after = special.with_groups_as_calls(after)
     sizes.require_few_terms(DefaultFormulaParser().get_ast(after))
     parsed: Any = formulaic.Formula.from_spec(f"y ~ {after}", ordering="none")
     if not isinstance(parsed.rhs, formulaic.SimpleFormula):
@@ -127,10 +143,14 @@ def _parse(text: str) -> Formula:
     limits.require(len(parsed.rhs), limits.COVARIATES, "terms", sizes.FEWER_TERMS)
     terms = [[f.expr for f in term.factors if f.expr != "1"] for term in parsed.rhs]
     codes = list(dict.fromkeys(code for term in terms for code in term))
-    factors = tuple(_expression(code, stand_ins) for code in codes)
+    nodes = {code: _expression(code, stand_ins) for code in codes}
+    terms, specials = _set_apart(terms, nodes)
+    codes = list(dict.fromkeys(code for term in terms for code in term))
+    factors = tuple(nodes[code] for code in codes)
     predictors: dict[str, Role] = {}
-    for factor in factors:
-        if not (used := list(expressions.uses(factor))):
+    users = [(factor, list(expressions.uses(factor))) for factor in factors]
+    for factor, used in (*users, *((term.node, term.uses) for term in specials)):
+        if not used:
             raise InputError(
                 f"The term {ast.unparse(factor)} names no variable. Put arithmetic "
                 "inside I(), as in I(height / 1000)."
@@ -140,7 +160,39 @@ def _parse(text: str) -> Formula:
             roles: list[Role] = [role, predictors.get(name, role)]
             predictors[name] = min(roles, key=("number", "either", "label").index)
     products = tuple(tuple(map(codes.index, term)) for term in terms)
-    return Formula(text, left, factors, products, responses, predictors)
+    offsets = tuple(term for term in specials if term.kind == "offset")
+    effects = tuple(term for term in specials if term.kind != "offset")
+    return Formula(
+        text, left, factors, products, responses, predictors, offsets, effects
+    )
+
+
+def _set_apart(
+    terms: list[list[str]], nodes: dict[str, ast.expr]
+) -> tuple[list[list[str]], list[Special]]:
+    """The covariates' terms, and the special ones. `nodes` gains the latter's slopes."""
+    plain, specials = [], []
+    for term in terms:
+        found = [own for code in term if (own := Special.of(nodes[code]))]
+        if found and len(term) > 1:
+            raise InputError(
+                "An offset, a random effect, a smooth or a varying slope cannot be part "
+                "of an interaction. Add it as a term of its own."
+            )
+        specials += found
+        if found and found[0].has_slope:
+            same = (
+                k
+                for k, node in nodes.items()
+                if ast.dump(node) == ast.dump(found[0].node)
+            )
+            term = [next(same, ast.dump(found[0].node))]
+            nodes[term[0]] = found[0].node
+        if (not found or found[0].has_slope) and term not in plain:
+            plain.append(term)
+    if len({(term.kind, ast.dump(term.node)) for term in specials}) < len(specials):
+        raise InputError("A smooth is in the formula twice. Keep one.")
+    return plain, specials
 
 
 def _mask(text: str) -> tuple[str, dict[str, ast.expr]]:
@@ -153,7 +205,10 @@ def _mask(text: str) -> tuple[str, dict[str, ast.expr]]:
         string = match["text"] or match["text2"]
         if match["after"]:
             name = name.removeprefix("np.").removeprefix("as.")
-            if "(" in match["after"] and name not in expressions.FUNCTIONS:
+            if "(" in match["after"] and name not in (
+                *expressions.FUNCTIONS,
+                *special.CALLS,
+            ):
                 raise expressions.refusal(name)
             return name + match["after"].strip()
         if name in _CONSTANTS or string:

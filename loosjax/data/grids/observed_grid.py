@@ -58,7 +58,7 @@ def observe(formula: Formula, grids: Sequence[Grid], request: Request) -> Observ
     X[~known] = 0.0
     if X.shape[:-1] != shape:
         X = np.broadcast_to(X, (*shape, X.shape[-1]))
-    noise_sd = _noise_sd(request.noise_sd, response) if request.noise_sd else None
+    noise_sd = _noise_sd(request.precision, response) if request.precision else None
     groups, group_labels = _groups(request.group, response)
     warn_of_unused([cube.main, *cube.others], request.names, request.remarks)
 
@@ -81,6 +81,7 @@ def observe(formula: Formula, grids: Sequence[Grid], request: Request) -> Observ
             design=design,
             space=frame.space if is_straight else frame.space.reversed(),
             replicates=replicates,
+            weights=request.weights,
             response=formula.spell(formula.left),
             units=str(held[0].array.attrs.get("units", "")) if formula.is_plain else "",
             variable_units=predictors.units | units_of([cube.main], formula.responses),
@@ -304,8 +305,8 @@ def _design(
             training &= observed
             design = learn()
     X = design.matrix(columns, math.prod(extent), strict=False)
-    X = X.reshape(*extent, len(design.names))
-    for k, name in enumerate(design.names):
+    X = X.reshape(*extent, len(design.columns))
+    for k, name in enumerate(design.columns):
         if (lacking := ~np.isfinite(X[..., k]) & training).any():
             remedy = "Choose a transform that is defined at them all."
             response.gaps.append(
@@ -318,7 +319,9 @@ def _noise_sd(name: str, response: _Response) -> Float[np.ndarray, "replicates s
     columns, extent, _ = response.cube.variables({name: "number"})
     values = np.reshape(columns[name], extent)
     valid = np.isfinite(values) & (values > 0)
-    response.gaps.append(_Gap(~valid, f"The noise sd {name!r} is not positive"))
+    response.gaps.append(
+        _Gap(~valid, f"{response.cube.request.about_precision} is not positive")
+    )
     return np.broadcast_to(values, response.cube.shape)
 
 

@@ -11,7 +11,7 @@ from loosjax.data.grids import axes
 from loosjax.data.grids.cube import Cube, build
 from loosjax.data.grids.opening import Grid, holder
 from loosjax.data.meaning import reference
-from loosjax.data.novelty import check_covariates, match_replicates
+from loosjax.data.novelty import check_covariates, match_replicates, roles_in
 from loosjax.data.observations import Encoding, Targets
 from loosjax.data.remarks import counted, option
 from loosjax.data.request import Request
@@ -20,10 +20,13 @@ from loosjax.errors import InputError
 
 def targets(fitted: Encoding, grids: Sequence[Grid], request: Request) -> Targets:
     """One target for each cell of the first grid. The rest may hold covariates."""
+    if fitted.kind == "points" and not fitted.space.names:
+        raise InputError("The fit has no coordinates. Give the covariates as a table.")
     if fitted.kind == "areas":
         raise InputError(f"The fit is of areas. Give a table with {fitted.id!r} in it.")
     cube = _cube(fitted, grids, request)
-    columns, extent, units = cube.variables(fitted.design.roles)
+    roles = roles_in(fitted, lambda name: bool(holder(grids, name)), request.remarks)
+    columns, extent, units = cube.variables(roles)
     X = fitted.design.matrix(columns, math.prod(extent))
     X = X.reshape(*extent, X.shape[1])
     X = np.broadcast_to(X, (extent[0], cube.shape[1], X.shape[2]))

@@ -14,6 +14,7 @@ from loosjax.data.formulas import Design, Formula
 from loosjax.data.grids.opening import Grid
 from loosjax.data.layouts import TableLayout
 from loosjax.data.meaning.labels import Column, Role
+from loosjax.data.meaning.space import Space
 from loosjax.data.meaning.times import Replicates
 from loosjax.data.observations import Encoding, Observations, Targets
 from loosjax.data.parsing.columns import Table
@@ -45,9 +46,12 @@ def observe(
         outlines = None
     if outlines is not None and not request.id:
         request = dataclasses.replace(request, id=str(outlines.name))
-    if request.coords or request.grid or not request.id:
+    if request.is_placeless and not (request.coords or request.grid or request.id):
+        places = positions.Places(Space(), np.zeros((len(rows), 0)))
+        request = dataclasses.replace(request, grid=False)
+    elif request.coords or request.grid or not request.id:
         places = positions.find(table, request, taken, rows)
-    if places is not None and not request.id:
+    if places is not None and places.space.names and not request.id:
         places = positions.without_origin(table, places)
         places = positions.in_system(table, places, request.crs)
     response = _response(formula, table, wide, rows)
@@ -60,7 +64,7 @@ def observe(
     placing = _given((request.replicate, extras.replicate), (request.id, extras.id))
     if places is not None:
         placing |= dict(zip(places.space.names, places.points.T, strict=True))
-    needed = _given((request.group, extras.group), (request.noise_sd, extras.noise_sd))
+    needed = _given((request.group, extras.group), (request.precision, extras.noise_sd))
     observed = _complete(table, rows, response, placing | needed | columns)
     response[:, ~observed] = np.nan
     if places is not None and request.grid is None and not request.id:
@@ -148,6 +152,7 @@ def observe(
             response=formula.spell(formula.left),
             units=table.units(first) if formula.is_plain else "",
             id=request.id,
+            weights=request.weights,
             variable_units=units | _stated(formula.responses[0], table.units(first)),
         ),
         covariates=covariates,
@@ -220,11 +225,13 @@ def _extras(table: Table, request: Request, rows: Int[np.ndarray, " rows"]) -> _
         replicate=read("replicate", request.replicate, "label"),
         id=positions.area_labels(table, request.id, rows) if request.id else None,
         group=read("group", request.group, "label"),
-        noise_sd=read("noise_sd", request.noise_sd, "number"),
+        noise_sd=read(
+            "weights" if request.weights else "noise_sd", request.precision, "number"
+        ),
     )
     if extras.noise_sd is not None and (bad := extras.noise_sd <= 0).any():
         raise InputError(
-            f"The noise sd {request.noise_sd!r} must be positive, but is "
+            f"{request.about_precision} must be positive, but is "
             f"{extras.noise_sd[bad][0]:g} in {table.where(rows[bad][0])}. Correct it."
         )
     return extras
@@ -272,7 +279,7 @@ def _design(
     training = {name: column[observed] for name, column in columns.items()}
     design = given or Design.learn(formula, training, int(observed.sum()))
     X = design.matrix(columns, len(rows), strict=False)
-    for name, column in zip(design.names, X.T, strict=True):
+    for name, column in zip(design.columns, X.T, strict=True):
         if (bad := observed & ~np.isfinite(column)).any():
             raise InputError(
                 f"Covariate {name} is NaN or infinite in {counted(bad.sum(), 'row')}: "

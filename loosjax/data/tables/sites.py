@@ -41,6 +41,10 @@ def assign(
     """Sites in the order of their first rows. No two rows of a replicate share one."""
     if request.grid and places is not None:
         return _on_lattice(table, rows, places, replicate)
+    if places is not None and not places.space.names:  # each row is a site of its own
+        return Sites(
+            "points", np.arange(len(rows)), len(rows), Space(), points=places.points
+        )
     keys = [] if places is None else list(places.points.T + 0.0)  # -0.0 is 0.0
     place = _numbered([*keys, *([] if ids is None else [ids.codes])])
     repeat = pd.Series(place).groupby([place, replicate]).cumcount().to_numpy()

@@ -1,15 +1,17 @@
 """From a table to the places at which to predict."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from loosjax.data.grids.opening import Grid
+from loosjax.data.grids.opening import Grid, holder
 from loosjax.data.layouts import TableLayout
 from loosjax.data.meaning import names, reference
+from loosjax.data.meaning.labels import Column, Role
 from loosjax.data.meaning.space import Space
-from loosjax.data.novelty import check_covariates, match_replicates
+from loosjax.data.novelty import check_covariates, match_replicates, roles_in
 from loosjax.data.observations import Encoding, Targets
 from loosjax.data.parsing.columns import Table
 from loosjax.data.remarks import counted, option
@@ -34,23 +36,35 @@ def targets(
         labels = positions.area_labels(table, request.id or fitted.id or "", rows)
         ids = tuple(np.where(labels.isna(), "", labels))
         usable = ~labels.isna()
-    else:
+    elif fitted.space.names:
         places = places_like(fitted.space, table, request, rows)
         order = [places.space.directions.index(d) for d in fitted.space.directions]
         points = places.points[:, order]
-    columns, units = variables.gather(
-        table, fitted.design.roles, rows, places, grids, request
+    roles = roles_in(
+        fitted,
+        lambda n: table.find(n) is not None or bool(holder(grids, n)),
+        request.remarks,
     )
-    X = fitted.design.matrix(columns, len(rows))
-    usable &= np.isfinite(X).all(axis=1) & np.isfinite(points).all(axis=1)
-    if not usable.all():
+    in_each = _in_each_replicate(fitted, table, roles)
+    wanted = {name: role for name, role in roles.items() if name not in in_each}
+    columns, units = variables.gather(table, wanted, rows, places, grids, request)
+    X = fitted.design.matrix(columns, len(rows)) if not in_each else None
+    if X is None:
+        each = [
+            {name: own.take(np.full(len(rows), k)) for name, own in in_each.items()}
+            for k in range(len(fitted.replicates.labels))
+        ]
+        X = np.stack([fitted.design.matrix(columns | own, len(rows)) for own in each])
+    usable = np.isfinite(X).all(axis=-1) & usable & np.isfinite(points).all(axis=1)
+    is_lost = ~np.atleast_2d(usable).all(axis=0)
+    if is_lost.any():
         request.remarks.warn(
-            f"No prediction in {counted((~usable).sum(), 'row')}, where a coordinate "
+            f"No prediction in {counted(is_lost.sum(), 'row')}, where a coordinate "
             "or covariate is missing or undefined: first "
-            f"{table.where(rows[~usable][0])}."
+            f"{table.where(rows[is_lost][0])}."
         )
-    check_covariates(fitted, columns, units, request.remarks)
-    replicate = None
+    check_covariates(fitted, columns | in_each, units, request.remarks)
+    replicate = np.arange(len(X)) if in_each else None
     if request.replicate and fitted.replicates.name:
         labels = table.labels(table.require(request.replicate), rows)
         found, position = replication.of_labels(
@@ -68,6 +82,21 @@ def targets(
         notes=tuple(request.remarks.notes),
         warnings=tuple(request.remarks.warnings),
     )
+
+
+def _in_each_replicate(
+    fitted: Encoding, table: Table, roles: Mapping[str, Role]
+) -> dict[str, Column]:
+    """The replicates' own variable, if the formula uses it and the table lacks it.
+
+    The table then stands for each replicate in turn, as one grid does for every year.
+    """
+    name, labels = fitted.replicates.name, fitted.replicates.labels
+    if name not in roles or table.find(name) is not None:
+        return {}
+    if roles[name] == "label":
+        return {name: pd.Categorical(labels)}
+    return {name: np.asarray(pd.to_numeric(list(labels), errors="coerce"), dtype=float)}
 
 
 def places_like(

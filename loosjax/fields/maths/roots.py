@@ -6,7 +6,7 @@ They give the log-determinant and samples, each kind of field by its cheapest ro
 import abc
 import functools
 from collections.abc import Sequence
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -52,6 +52,10 @@ class Root(Module, Generic[F]):
     @abc.abstractmethod
     def half(self, field: F, b: Float[Array, "nodes k"]) -> Float[Array, "nodes k"]:
         """Rᵀb, where b has passed through `rotate`."""
+
+    def blocks(self, field: F) -> "list[tuple[Root, Any]]":
+        """The roots along its diagonal, each with its own part of the field."""
+        return [(self, field)]
 
     def rotate(self, b: Float[Array, "nodes k"]) -> Float[Array, "nodes k"]:
         """The part of Rᵀb that does not depend on the parameters."""

@@ -22,6 +22,7 @@ from loosjax.errors import InputError
 from loosjax.families import Family
 from loosjax.fields.field import MarkovField
 from loosjax.fields.maths.roots import Root
+from loosjax.fields.mixed import Mixed
 from loosjax.fields.terms.term import (
     Draws,
     Randomness,
@@ -124,9 +125,30 @@ class ProjectedTerm(MarkovTerm):
     def __init__(self, field: MarkovField, locations: ArrayLike, subgrid: bool) -> None:
         self.field = field
         self.subgrid = subgrid
-        projector = self.targets(() if locations is None else locations)
+        locations = () if locations is None else locations
+        own = self.inputs()
+        projector = (
+            self.targets(locations)
+            if own is None
+            else self.targets_with(locations, own)
+        )
         self.size = len(projector.nodes)
         self._sites = Host((np.array(locations, dtype=float), projector))
+
+    @override
+    def inputs(self) -> Float[np.ndarray, "sites inputs"] | None:
+        return self.field.inputs if isinstance(self.field, Mixed) else None
+
+    @override
+    def targets_with(self, locations: ArrayLike, inputs: Array) -> Projector:
+        assert isinstance(self.field, Mixed)
+        return Projector.of(*self.field.locate_with(locations, np.asarray(inputs)))
+
+    @override
+    def unknown_variance(self, inputs: Array | None) -> Array:
+        if inputs is None or not isinstance(self.field, Mixed):
+            return np.zeros(())
+        return self.field.unknown_variance(np.asarray(inputs))
 
     @override
     def site_locations(self) -> Array:

@@ -72,6 +72,18 @@ class Term(Module):
     def location_width(self) -> int:
         """How many numbers give a location."""
 
+    def inputs(self) -> Float[np.ndarray, "sites inputs"] | None:
+        """What it needs of each site besides the location, such as a group."""
+        return None
+
+    def targets_with(self, locations: ArrayLike, inputs: Array) -> Targets:
+        """`targets`, for places with these `inputs`."""
+        return self.targets(locations)
+
+    def unknown_variance(self, inputs: Array | None) -> Array:
+        """That of the effects of groups which the data lacks."""
+        return np.zeros(())
+
     def with_field(self, field: Field) -> Self:
         """The same sites, with the field at other values."""
         return with_attributes(self, {"field": field})

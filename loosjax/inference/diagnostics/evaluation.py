@@ -21,15 +21,20 @@ from loosjax.backend import (
     xnp,
 )
 from loosjax.errors import InputError
+from loosjax.families import Other, Values, check_weights
 from loosjax.inference.solve import Solution
 from loosjax.models import (
     LeaveOut,
     Model,
+    Noisy,
     Reading,
-    TypeGLeaveOut,
+    Shaped,
     check_level,
     require_model,
 )
+from loosjax.models.laplace.leave_out import read_observed
+from loosjax.models.laplace.parts import weights_of
+from loosjax.models.laplace.predicting import Asked, moments_at, observation_moments
 from loosjax.objectives import (
     SCORES,
     Holdout,
@@ -54,6 +59,8 @@ class Trial(NamedTuple):
     sd: np.ndarray
     whole: "Whole | None" = None
     """None if the predictions are normal."""
+    has_density: bool = True
+    """False for a family that may have counts or zeros."""
 
 
 Whole = Callable[[Trial, Reading, Scalar], np.ndarray]
@@ -67,6 +74,7 @@ class HeldOut(NamedTuple):
     locations: ArrayLike | None = None
     covariates: ArrayLike | None = None
     noise: ArrayLike = True
+    weights: ArrayLike | None = None
 
 
 class Judging(NamedTuple):
@@ -96,13 +104,14 @@ def evaluate(
     c: float | None = None,
     level: float = 0.95,
     noise: ArrayLike = True,
+    weights: ArrayLike | None = None,
 ) -> dict[str, float]:
     """Mean scores and errors of the model's predictions.
 
     Without `y_test`, each value of y is predicted from the others, or as `holdout`
     says. With it, y predicts `y_test` at `locations` (by default the model's own sites,
     so that `y_test` can hold what was hidden from y). NaN in either is skipped.
-    `noise` is as in `model.predict`.
+    `noise` is as in `model.predict`, and `weights` are those of the test values.
 
     The result holds each score of `loosjax.scores` (higher is better), and "custom" if
     `score` is a function of (mean, sd, y). Then "rmse", "mae" and "interval_score"
@@ -115,7 +124,7 @@ def evaluate(
     1.0
     """
     level = check_level(level)
-    test = HeldOut(y_test, locations, covariates, noise)
+    test = HeldOut(y_test, locations, covariates, noise, weights)
     trial = try_out(require_model(model), y, test, holdout)
     normal = NormalDist().inv_cdf((1 + level) / 2)
     return measure(trial, Judging(score, c, level), normal)
@@ -146,24 +155,35 @@ def try_out(
             f"y_test has shape {truth.shape}, but the predictions have {mean.shape}. "
             "Give a value for each location and each replicate of y."
         )
-    return Trial(np.asarray(truth), np.asarray(mean), np.asarray(sd), whole)
+    return Trial(
+        np.asarray(truth),
+        np.asarray(mean),
+        np.asarray(sd),
+        whole,
+        model.family.is_gaussian,
+    )
 
 
 def _left_out(model: Model, trial: Trial, reading: Reading, cap: Scalar) -> np.ndarray:
     prepared = model.every_prediction(model.check_response(trial.truth))
     with using_numpy():
-        found = cast(TypeGLeaveOut, prepared).read(to_host(model), reading, cap)
+        found = cast(Shaped, prepared).read(to_host(model), reading, cap)
     return np.asarray(found).mT[:, np.asarray(prepared.scored).T]
 
 
 def _predicted(
     model: Model, y: ArrayLike, test: HeldOut
 ) -> tuple[Array, Array, Whole | None]:
+    if isinstance(model, Noisy) and not model.family.is_gaussian:
+        return _of_another_family(model, y, test)
+    if test.weights is not None and test.noise is True:
+        weights = check_weights(test.weights, np.shape(test.y)[-1])
+        test = test._replace(noise=model.family.sd / np.sqrt(weights))
     if model.is_gaussian:
         return *model.predict(
             y, test.locations, test.covariates, noise=test.noise
         ), None
-    filled = model.sampled_predictions(np.random.default_rng(0), y, test[1:])
+    filled = model.sampled_predictions(np.random.default_rng(0), y, test[1:4])
 
     def whole(trial: Trial, reading: Reading, cap: Scalar) -> np.ndarray:
         truth, sd = (part.reshape(filled.sd.shape) for part in (trial.truth, trial.sd))
@@ -175,9 +195,34 @@ def _predicted(
     return filled.mean.reshape(shape), filled.sd.reshape(shape), whole
 
 
+def _of_another_family(
+    model: Noisy, y: ArrayLike, test: HeldOut
+) -> tuple[Array, Array, Whole]:
+    if test.noise is not True:
+        raise InputError(
+            "With this family, test values are observations. Leave out noise."
+        )
+    parts = model.linear_predictors(model.check_response(y), test[1:4], Asked(True))
+    shape = parts[0].mean.shape
+    weights = check_weights(test.weights, shape[1])
+    if weights is None:
+        weights = weights_of(model) if test.locations is None else np.ones(())
+
+    def whole(trial: Trial, reading: Reading, cap: Scalar) -> np.ndarray:
+        truth = trial.truth.reshape(shape)
+        kept = ~np.isnan(truth)
+        values = Values(truth[kept], np.broadcast_to(weights, shape)[kept])
+        cast(Other, model.family).check(*map(np.asarray, values))
+        return read_observed(model, values, moments_at(parts, kept), reading)
+
+    mean, sd = observation_moments(model, parts, weights)
+    wanted = model.shape_of_predictions(y, test.locations)
+    return mean.reshape(wanted), sd.reshape(wanted), whole
+
+
 def measure(trial: Trial, judging: Judging, reach: Scalar) -> dict[str, float]:
     """The result of `evaluate`, for intervals of `reach` sds to either side."""
-    truth, mean, sd, whole = trial
+    truth, mean, sd, whole, _ = trial
     score, c, level = judging
     kept = ~np.isnan(truth + mean)
     if not kept.any() or not (sd[kept] > 0).all() or np.isinf(truth).any():
@@ -190,6 +235,8 @@ def measure(trial: Trial, judging: Judging, reach: Scalar) -> dict[str, float]:
         sample = residual.ravel()[robust.subsample(kept.size)]
         c = float(usual_cutoff(sample) or sd[kept].mean())
     rules = SCORES | {"rcrps": score_of("rcrps", c)}
+    if not trial.has_density:
+        del rules["hyvarinen"]
     if score is not None and (own := score_of(score)).name not in SCORES:
         rules["custom"] = own
     values = residual[kept], sd[kept], truth[kept]
@@ -249,8 +296,9 @@ def leave_one_out_scores(solution: Solution) -> LeaveOneOut:
         prepared = cast(LeaveOut, solution.near())
     else:
         prepared = model.every_prediction(y).at(model)
-    with compiling(y.size > MANY_VALUES and not prepared.is_costly):
-        means = np.asarray(_summarised(model, prepared)).tolist()
+    is_large = y.size > MANY_VALUES and not prepared.is_costly
+    with compiling(is_large), using_numpy(not model.family.is_gaussian):
+        means = np.asarray(_summarised(to_host(model), prepared)).tolist()
     scores: dict[str, float] = dict(zip((*_SUMMARISED, "rmse"), means, strict=True))
     return LeaveOneOut(scores, int(np.count_nonzero(np.asarray(prepared.scored))))
 
@@ -258,7 +306,7 @@ def leave_one_out_scores(solution: Solution) -> LeaveOneOut:
 @portable
 def _summarised(model: Model, prepared: LeaveOut) -> Array:
     rules = [SCORES[name] for name in _SUMMARISED]
-    if isinstance(prepared, TypeGLeaveOut):
+    if isinstance(prepared, Shaped):
         residual, *terms = prepared.read(
             model, lambda found: [found.moments()[0], *(r.of(found) for r in rules)]
         )

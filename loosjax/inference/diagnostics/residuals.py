@@ -31,7 +31,9 @@ def check_residuals(solution: Solution) -> Advice:
         centred = (y[:, some] - np.atleast_2d(model.mean())[:, some]).T[scored]
         return error[scored] / (robust.scale(centred - np.median(centred)) or 1.0)
 
-    advice = _calibration(z[scored], in_spreads)
+    if not model.family.is_gaussian:
+        return _of_another_family(z[scored], _dependence(z))
+    advice = _calibration(z[scored], in_spreads, not model.term.at_nodes)
     return advice._replace(warnings=(*advice.warnings, *_dependence(z)))
 
 
@@ -40,6 +42,8 @@ def check_ties(solution: Solution) -> str | None:
 
     A robust score fits that value ever more sharply, and takes the rest for outliers.
     """
+    if not solution.model.family.is_gaussian:
+        return None
     y = np.asarray(solution.y)
     few = y.reshape(-1)[robust.subsample(y.size)[:: 1 + min(y.size, 2**15) // 4096]]
     values, counts = np.unique(few[~np.isnan(few)], return_counts=True)
@@ -57,7 +61,8 @@ def check_ties(solution: Solution) -> str | None:
         f"{share:.0%} of the values are exactly {value:g}. The score fits those and "
         f"takes the others for outliers: 95% intervals cover only {covered:.0%} of "
         "them. So the sd and the noise are far too small, and no cut-off helps. Use "
-        f"score='log' (--score log), or fit only the values that are not {value:g}."
+        f"score='log' (--score log), or fit only the values that are not {value:g}. "
+        "For counts, or amounts with zeros, choose a family (--family)."
     )
 
 
@@ -73,7 +78,9 @@ def _sample(solution: Solution) -> tuple[np.ndarray, Array, Array]:
     return some, error, sd
 
 
-def _calibration(z: Float[Array, " count"], in_spreads: Callable[[], Array]) -> Advice:
+def _calibration(
+    z: Float[Array, " count"], in_spreads: Callable[[], Array], has_noise: bool
+) -> Advice:
     """A departure must be both beyond chance and large enough to matter.
 
     Most real fields are rough in some places and smooth in others, which predictions
@@ -99,12 +106,32 @@ def _calibration(z: Float[Array, " count"], in_spreads: Callable[[], Array]) -> 
             "from all others: look at the suspects and the plot, and remove faults or "
             "transform the response. The rCRPS resists outliers best."
         )
+        if has_noise:
+            warning += " To keep them out of the map too, say family='student' (--family student)."
         return Advice(warnings=(warning,))
     note = (
         f"The leave-out residuals are not normal: {found}. That is usual where the "
         "spread varies from place to place, and prediction intervals are sized to suit."
     )
     return Advice(notes=(note,))
+
+
+def _of_another_family(z: Float[Array, " count"], others: list[str]) -> Advice:
+    """From randomised quantile residuals, which should be standard normal."""
+    if len(z) < 30:
+        return Advice(tuple(others))
+    pit = scipy.special.ndtr(np.sort(z))
+    distance = np.abs(pit - (np.arange(len(z)) + 0.5) / len(z)).max()
+    wild = np.abs(z) > _WILD
+    if distance < max(0.05, 2 / len(z) ** 0.5) and wild.sum() < max(5e-3 * len(z), 3):
+        return Advice(tuple(others))
+    warning = (
+        f"The family does not suit the data: the leave-one-out PIT values are up to "
+        f"{distance:.2f} from uniform, and {wild.mean():.2%} of the residuals lie beyond "
+        f"{_WILD} sd. Look at the plot and the suspects. Counts that vary too much need "
+        "negative_binomial, and amounts may need delta_gamma or delta_lognormal."
+    )
+    return Advice((warning, *others))
 
 
 def _dependence(z: Float[Array, "sites replicates"]) -> list[str]:

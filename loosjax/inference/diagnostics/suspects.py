@@ -48,7 +48,7 @@ def suspects(model: Model, y: ArrayLike, count: int = 10) -> list[Suspect]:
         # Neighbouring outliers were predicted from each other: keep mending them.
         cleaned[aside] += 0.6 * (mean - cleaned)[aside]
         at = rows, worst[rows]
-        cleaned[at] = mean[at]
+        cleaned[at] = mean[at] if model.family.is_gaussian else np.nan
         aside[at] = True
         before, was = size, mean
         mean, z = model.standardised(cleaned)

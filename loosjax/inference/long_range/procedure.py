@@ -9,6 +9,7 @@ import numpy as np
 
 from loosjax.backend import Array
 from loosjax.errors import InputError
+from loosjax.fields import NoField
 from loosjax.inference.estimate import fitted_model
 from loosjax.inference.long_range.broad import Fitted, is_possible
 from loosjax.inference.long_range.check import Check, Verdict, check_solution, sample_of
@@ -51,6 +52,14 @@ def fit_and_check(
     placement: Placement,
 ) -> Ending:
     """`solve` fits a model to y. `long_range` is as in `fit_formula`."""
+    if not model.family.is_gaussian or isinstance(model.term.field, NoField):
+        if _is_forced(long_range, model, plan):
+            raise InputError(
+                "long_range=True (--long-range) needs the Gaussian family."
+            )
+        return Ending(
+            model, solve(model, plan, None), plan, Check(Verdict.UNCHECKED), True
+        )
     forced = _is_forced(long_range, model, plan)
     allowed = forced or (bool(long_range) and not plan.objective.sees_all_distances)
     first = _FirstFit(model, y, plan, placement, forced)

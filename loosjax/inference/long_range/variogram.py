@@ -7,6 +7,8 @@ import numpy as np
 import scipy.special
 
 from loosjax.backend import Bool, Float, Int, robust
+from loosjax.fields import TypeG
+from loosjax.fields.type_g import cell_of
 from loosjax.inference.long_range.maps import Maps
 from loosjax.inference.long_range.pairs import Pairs
 from loosjax.models import Model
@@ -24,6 +26,8 @@ _SOME = 64
 """How many of a class's pairs stand for it in the model's variogram."""
 _DRAWS = 40
 _WIDE = 9
+_HEAVY = 3.0
+"""Up to this many cells of tails, a Type G field's long differences are near normal."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,7 +94,10 @@ class Variogram:
 
 def has_formula(model: Model) -> bool:
     """Whether the model's variogram is known without drawing from it."""
-    return model.term.field.variogram(np.ones((1, 2))) is not None
+    field = model.term.field
+    if isinstance(field, TypeG) and field.value_of("tails") > _HEAVY * cell_of(field):
+        return False  # rare noises hold its variance, and a robust variogram omits them
+    return field.variogram(np.ones((1, 2))) is not None
 
 
 class Sample:
@@ -197,10 +204,11 @@ class Sample:
     def by_drawing(self, model: Model) -> Variogram:
         """The same, with the model's from data that is drawn from it."""
         found = []
+        square = (lambda d: np.mean(d**2)) if model.is_gaussian else robust.mean_square
         for draw in model.without_mean().simulated([0], _DRAWS):
             values = self.maps.fold(draw)
             within = (pairs.within(len(values)) for pairs in self.classes)
-            found.append([np.mean(p.differences(values) ** 2) / 2 for p in within])
+            found.append([square(p.differences(values)) / 2 for p in within])
         mean = np.mean(found, axis=0)
         spread = np.var(found, axis=0, ddof=1) / mean**2
         chance = spread * (1 / len(self._y) + 1 / _DRAWS) + 2.2 / self.counts

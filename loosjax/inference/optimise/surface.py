@@ -141,7 +141,9 @@ class Surface(Module):
 
     def value(self, x: Array) -> Float[Array, ""]:
         """The mean, for optimisers that take one derivative themselves."""
-        return self.objective.expansion(self.model_at(x), self.prepared, 1) / self.count
+        model, objective = self.model_at(x), self.objective
+        total = objective.expansion(model, self.prepared, 1)
+        return (total + objective.penalty(model, self.prepared)) / self.count
 
     def near(self, x: Array, within: float = 2e-4) -> Prepared:
         """The data, prepared near x. The last such is reused if it lies `within`."""

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from loosjax.backend import Array, ArrayLike, Float, to_host
-from loosjax.errors import NothingScored
+from loosjax.errors import InputError, NothingScored
 from loosjax.inference.parallel.placement import Placement
 from loosjax.inference.parallel.samples import read_some
 from loosjax.inference.parallel.sharding import (
@@ -59,9 +59,16 @@ def divide(
     model: Model, y: ArrayLike | Stream, objective: Objective, placement: Placement
 ) -> Division:
     """Split the data if the user asked for that, or if it is large."""
+    is_whole = objective.is_penalised or not model.family.is_gaussian
+    is_whole |= model.offset is not None and model.offset.ndim == 2
+    if is_whole and placement.splits:
+        raise InputError(
+            "REML, priors and families that are not Gaussian need all of the data at "
+            "once. Leave out chunk, distributed and all devices but one."
+        )
     if not placement.splits:
         y = model.check_response(y)
-        if y.size <= _WHOLE or len(y) == 1:
+        if y.size <= _WHOLE or len(y) == 1 or is_whole:
             return Division(model, y)
     data = Stream.of(y, model)
 

@@ -15,11 +15,12 @@ from loosjax.inference.uncertainty.setting import Setting, untangled
 from loosjax.inference.uncertainty.simulation import Draws, simulate, spread_factors
 from loosjax.models import Key, Model
 from loosjax.objectives import (
+    USUAL,
     Holdout,
     ScoreArgument,
     are_many,
     derivatives,
-    objective_of,
+    objective_for,
     own_terms,
     variability,
 )
@@ -32,7 +33,7 @@ _LARGEST_FALLBACK = 500_000
 def godambe(
     model: Model,
     y: ArrayLike | None = None,
-    score: ScoreArgument = "root",
+    score: ScoreArgument = USUAL,
     method: str = "auto",
     *,
     holdout: Holdout | None = None,
@@ -63,7 +64,7 @@ def godambe(
     `simulations` is how many fields to draw from the seed or JAX key `key`: by default
     200 to 4,000, fewer for larger fields. The other arguments are as in `fit`.
     """
-    objective = objective_of(score, c, holdout)
+    objective = objective_for(model, score, c, holdout)
     if y is not None and replicates is not None:
         raise InputError("y sets the number of replicates. Give y or replicates.")
     model, M = untangled(model, fixed)

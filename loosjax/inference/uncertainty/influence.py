@@ -15,7 +15,7 @@ from loosjax.errors import InputError
 from loosjax.inference.constraints import Names
 from loosjax.inference.uncertainty.sandwich import assemble
 from loosjax.inference.uncertainty.setting import Setting, untangled
-from loosjax.models import Model, Prepared
+from loosjax.models import Model, Prepared, require_model
 from loosjax.objectives import (
     Holdout,
     Objective,
@@ -49,7 +49,7 @@ def influence(
     `holdout`, `c` and `fixed`. The keys are those of `godambe`, such as "log_tau", and
     each value is shaped like y: NaN where y is, and outside `sites` if that lists some.
     """
-    model, M = untangled(model, fixed)
+    model, M = untangled(_with_gaussian_family(model), fixed)
     setting = Setting.of_data(model, y, objective_of(score, c, holdout), fixed)
     names = setting.names
     data = setting.model.check_response(y)
@@ -102,7 +102,7 @@ def influence_curve(
     linearly for the root score, and not beyond a bound for the rCRPS. The other
     arguments and the keys are as in `influence`.
     """
-    model, M = untangled(model, fixed)
+    model, M = untangled(_with_gaussian_family(model), fixed)
     setting = Setting.of_data(model, y, objective_of(score, c, holdout), fixed)
     names = setting.names
     data = setting.model.check_response(y)
@@ -122,6 +122,15 @@ def influence_curve(
     effects = _effects(setting, data, changed, added.size, False)
     curves = M @ np.stack([effect[:, replicate, 0] for effect in effects], axis=1)
     return dict(zip(names, curves.reshape(-1, *added.shape), strict=True))
+
+
+def _with_gaussian_family(model: Model) -> Model:
+    if not require_model(model).family.is_gaussian:
+        raise InputError(
+            "Influence moves a value by any amount, and needs the Gaussian family. Look "
+            "at the suspects, and fit again without them."
+        )
+    return model
 
 
 def _effects(

@@ -11,7 +11,7 @@ from loosjax.inference.optimise.surface import Surface
 from loosjax.inference.parallel.pieces import Division, divide
 from loosjax.inference.parallel.placement import Placement
 from loosjax.inference.parallel.sharding import Summand, T
-from loosjax.models import Free, Model, check_count, untangling
+from loosjax.models import Free, Model, check_count
 from loosjax.objectives import Objective
 
 
@@ -47,6 +47,9 @@ class Setting(NamedTuple):
     ) -> "Setting":
         """For a user's arguments. Without a placement, the data is never split."""
         model, free = _free(model, fixed, y)
+        objective = objective.for_coefficients(
+            np.asarray(free)[model.layout().of_mean], None
+        )
         if placement is None:
             data = Division(model, model.check_response(y))
         else:
@@ -88,9 +91,7 @@ def untangled(model: Model, fixed: Names) -> tuple[Model, Float[Array, "free fre
     model, free = _free(model, fixed, None)
     layout = model.layout()
     M = np.eye(len(free))
-    if (
-        T := untangling(model.covariates, np.asarray(free)[layout.of_mean])
-    ) is not None:
+    if (T := model.untangling(np.asarray(free)[layout.of_mean])) is not None:
         M[np.ix_(layout.of_mean, layout.of_mean)] = T
         model = model.in_basis(T)
     return model, M[np.ix_(free, free)]

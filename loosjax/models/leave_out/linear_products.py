@@ -84,7 +84,8 @@ class LinearLeaveOut(LeaveOut):
     ) -> "LinearLeaveOut":
         """Form the products, for data with no NaN. MX is `kept` for the next call."""
         beta = model.coefficients()
-        arguments = basis, model.design(), beta, y
+        values = y if model.offset is None else y - model.offset.reshape(-1, model.size)
+        arguments = basis, model.design(), beta, values
         # SciPy is as fast, and spares compiling and a copy of the matrices.
         light = isinstance(basis, Basis) or y.size <= MANY_VALUES
         on_host = light and on_cpu() and not is_traced(arguments)

@@ -1,6 +1,7 @@
 """The leave-one-out formula, which every kind of prepared data shares."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,18 @@ from typing_extensions import override
 from loosjax.backend import (
     Array,
     Float,
+    Scalar,
     is_traced,
     namespace,
     portable,
     suits_numpy,
     to_host,
+    using_numpy,
+    xnp,
 )
 from loosjax.models.prepared import Free, Prepared
 from loosjax.models.specification import Specification
+from loosjax.predictive import Predictive
 
 
 class Residuals(NamedTuple):
@@ -84,7 +89,61 @@ class LeaveOut(Prepared):
         return Residuals(xp.where(scored[at], error[at], np.nan), sd)
 
 
-@portable
+Reading = Callable[[Predictive], list[Array]]
+"""From some predictions to a few numbers about each."""
+
+
+class Shaped(LeaveOut):
+    """Predictions that are not normal, and so are more than a mean and an sd."""
+
+    @abc.abstractmethod
+    def read(
+        self,
+        model: Specification,
+        reading: Reading,
+        cap: Scalar | None = None,
+        integrates: bool = True,
+    ) -> Float[Array, "readings sites replicates"]:
+        """Numbers about each prediction, or zero where nothing is scored.
+
+        `cap` is that of any distances. Unless it `integrates`, the reading needs only
+        the density near y.
+        """
+
+    @override
+    def residuals(self, model: Specification) -> Residuals:
+        mean, sd = self.read(model, lambda found: list(found.moments()))
+        return Residuals(-mean, xnp.where(self.scored, sd, 1.0))
+
+    @override
+    def normal_scores(self, model: Specification) -> tuple[Residuals, np.ndarray]:
+        def reading(found: Predictive) -> list[Array]:
+            return [*found.moments(), found.normal_score()]
+
+        with using_numpy():
+            mean, sd, z = to_host(self).read(to_host(model), reading)
+        is_scored = np.asarray(self.scored)
+        found = Residuals(-mean, np.where(is_scored, sd, 1.0))
+        return found, np.where(is_scored, z, np.nan)
+
+    @override
+    def residuals_at(
+        self, model: Specification, sites: Array, replicates: Array
+    ) -> Residuals:
+        """Each error is its normal score times its sd, so their ratio is normal."""
+        wanted = np.zeros(self.scored.shape, dtype=bool)
+        wanted[sites, replicates] = True
+        (_, sd), z = self.keeping(wanted).normal_scores(model)
+        return Residuals((z * sd)[sites, replicates], sd[sites, replicates])
+
+
 def residuals(model: Specification, prepared: LeaveOut) -> Residuals:
-    """`prepared.residuals`, as a program."""
+    """`prepared.residuals`, as a program unless it runs only on the host."""
+    if not model.family.is_gaussian:
+        return prepared.residuals(model)
+    return _residuals(model, prepared)
+
+
+@portable
+def _residuals(model: Specification, prepared: LeaveOut) -> Residuals:
     return prepared.residuals(model)

@@ -3,7 +3,7 @@
 from typing_extensions import override
 
 from loosjax.backend import Array, Float, is_traced, namespace, xnp
-from loosjax.errors import InputError
+from loosjax.errors import NoLikelihood
 from loosjax.fields import Root
 from loosjax.fields.maths.spellings import known
 from loosjax.fields.type_g import operator_of, operator_weights
@@ -26,7 +26,7 @@ class TypeGDensity(Joint):
         observed = ~xp.isnan(y).T
         is_used = observed.any(axis=0, keepdims=True)
         if not is_traced(y) and (is_used & ~observed).any():
-            raise InputError(
+            raise NoLikelihood(
                 "A Type G field with gaps has no likelihood in closed form. Use a "
                 "leave-one-out score, such as the default."
             )

@@ -93,7 +93,7 @@ class _Split(NamedTuple):
         at = replicate[:, None], nodes[target]
         numbers = np.cumsum(gaps).reshape(gaps.shape) - 1
         on_gaps = Projector.of(numbers[at], weights[target] * gaps[at])
-        mean = np.asarray(new.design @ model.coefficients())
+        mean = np.asarray(new.design @ model.coefficients() + new.offset)
         return _Split(errors, known + mean, is_mixed, on_gaps)
 
     @property

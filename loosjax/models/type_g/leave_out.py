@@ -1,7 +1,6 @@
 """Leave-one-out for a Type G field: moving yᵢ changes the noise in column i of K."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
@@ -19,21 +18,17 @@ from loosjax.backend import (
     in_threads,
     on_cpu,
     to_host,
-    using_numpy,
     xnp,
 )
 from loosjax.fields import TypeG
 from loosjax.fields.maths.spellings import known
 from loosjax.fields.type_g import operator_of, operator_weights, width_of
-from loosjax.models.leave_out.predictions import LeaveOut, Residuals
+from loosjax.models.leave_out.predictions import LeaveOut, Reading, Shaped
 from loosjax.models.specification import Specification
-from loosjax.predictive import Conditional, Factors, Predictive, in_groups, slabs
+from loosjax.predictive import Conditional, Factors, in_groups, slabs
 
 _OPERATIONS = 3e4
 """About how many one value's quadrature takes."""
-
-Reading = Callable[[Predictive], list[Array]]
-"""From some predictions to a few numbers about each."""
 
 
 class Columns(NamedTuple):
@@ -63,7 +58,7 @@ class Columns(NamedTuple):
         return Columns(rows, xnp.stack(entries) * is_real[None])
 
 
-class TypeGLeaveOut(LeaveOut):
+class TypeGLeaveOut(Shaped):
     """Each prediction is a product of NIG densities. It has no closed form."""
 
     is_rough_linear: ClassVar[bool] = False
@@ -106,6 +101,7 @@ class TypeGLeaveOut(LeaveOut):
         errors = self.values - model.mean().reshape(-1, model.size).T
         return operator_of(type_g(model)).apply(errors)
 
+    @override
     def read(
         self,
         model: Specification,
@@ -113,10 +109,6 @@ class TypeGLeaveOut(LeaveOut):
         cap: Scalar | None = None,
         integrates: bool = True,
     ) -> Float[Array, "readings sites replicates"]:
-        """Numbers about each prediction, or zero where nothing is scored.
-
-        `cap` is that of any distances. A reading that `integrates` needs panels.
-        """
         noises = Noises.of(model, self.products(model))
         if in_numpy():
             return self._in_numpy(noises, reading, cap, integrates)
@@ -153,32 +145,6 @@ class TypeGLeaveOut(LeaveOut):
         result = np.zeros((len(found), *self.scored.shape))
         result[:, rows, columns] = found
         return result
-
-    @override
-    def residuals(self, model: Specification) -> Residuals:
-        mean, sd = self.read(model, lambda found: list(found.moments()))
-        return Residuals(-mean, xnp.where(self.scored, sd, 1.0))
-
-    @override
-    def normal_scores(self, model: Specification) -> tuple[Residuals, np.ndarray]:
-        def reading(found: Predictive) -> list[Array]:
-            return [*found.moments(), found.normal_score()]
-
-        with using_numpy():
-            mean, sd, z = to_host(self).read(to_host(model), reading)
-        is_scored = np.asarray(self.scored)
-        found = Residuals(-mean, np.where(is_scored, sd, 1.0))
-        return found, np.where(is_scored, z, np.nan)
-
-    @override
-    def residuals_at(
-        self, model: Specification, sites: Array, replicates: Array
-    ) -> Residuals:
-        """Each error is its normal score times its sd, so their ratio is normal."""
-        wanted = np.zeros(self.scored.shape, dtype=bool)
-        wanted[sites, replicates] = True
-        (_, sd), z = self.keeping(wanted).normal_scores(model)
-        return Residuals((z * sd)[sites, replicates], sd[sites, replicates])
 
 
 class Noises(NamedTuple):

@@ -6,11 +6,20 @@ that touches no data, are taken by differences, and the chain rule joins the two
 """
 
 import abc
+from typing import Protocol
 
 import numpy as np
 
 from loosjax.backend import Array, Derivatives, Float, differentiate, using_numpy
 from loosjax.models import Specification
+
+
+class Differentiates(Protocol):
+    """Whatever gives a sum's derivatives at one θ."""
+
+    def derivatives(self) -> Derivatives:
+        """The sum, with its derivatives in θ."""
+        ...
 
 
 class Local(abc.ABC):

@@ -14,6 +14,7 @@ from loosjax.building.problem import Problem
 from loosjax.data.remarks import counted
 from loosjax.domains import Mesh, SphereMesh
 from loosjax.inference import Check, Verdict, suspects
+from loosjax.results.labelling import has_link
 from loosjax.results.plots import checks, curves, ellipses, labels, marks
 from loosjax.results.plots.canvas import Canvas, around, facing, flat, layer
 from loosjax.results.plots.colours import ALARM, BLANK, INK, RESIDUALS, Scale
@@ -57,7 +58,7 @@ def plot_fit(
     loo = view.loo()
     z = (view.y - loo[0]) / loo[1]
     if not view.model.is_gaussian:
-        z = view.model.standardised(view.y)[1]
+        z = view.model.standardised(view.problem.y)[1].reshape(z.shape)
     field = surface(view, chosen, loo)
     kept, level = layer(places.space, places.points)
     shown = _Shown(
@@ -88,13 +89,18 @@ def plot_fit(
         if canvas is not None and (mesh := _flat_mesh(view)) is not None:
             wider = _mesh(charts[1], canvas, mesh, shown.points)
         else:
-            checks.agreement(charts[1], view.y, loo[0], labels.response(places))
+            checks.agreement(charts[1], view.y, loo[0], _of_data(view))
         if check.variogram is not None:
             checks.variogram(charts[2], check.variogram, check, _distance(view))
         arrange(drawn, axes, 2 if canvas is None else canvas.columns, charts)
         if wider is not None:
             wider.zoom(charts[1])  # its panel has a new width
     return drawn
+
+
+def _of_data(view: View) -> str:
+    """The values' label. With a link, the field is on another scale than they are."""
+    return labels.response(view.places, own=has_link(view.model))
 
 
 def _suspected(view: View, replicate: int) -> Bool[np.ndarray, " sites"]:
@@ -127,9 +133,13 @@ def _maps(drawn: Figure, view: View, shown: _Shown) -> tuple[list[Axes], Canvas]
     scale = Scale.of(shown.y)
     own = Scale.of(field.mean)
     # One scale makes the two comparable, unless it would leave the field one colour.
-    if field.like_data and own.high - own.low > (scale.high - scale.low) / 2:
+    if (
+        field.like_data
+        and not has_link(view.model)
+        and own.high - own.low > (scale.high - scale.low) / 2
+    ):
         own = scale
-    canvas.show(axes[0], sites, shown.y, scale, label)
+    canvas.show(axes[0], sites, shown.y, scale, _of_data(view))
     canvas.show(axes[1], between, field.mean, own, label)
     canvas.show(axes[2], between, field.spread, Scale.of_spread(field.spread), label)
     canvas.show(axes[3], sites, shown.z, RESIDUALS, _RESIDUAL)
@@ -158,7 +168,7 @@ def _curves(drawn: Figure, view: View, shown: _Shown) -> list[Axes]:
     between = sites if field.points is None else sites._replace(x=field.points[:, 0])
     ends = field.mean - 1.96 * field.sd, field.mean + 1.96 * field.sd
     axes = panels(drawn, 4, curves.SIZE)
-    sites.dots(axes[0], shown.y, label)
+    sites.dots(axes[0], shown.y, _of_data(view))
     between.curve(axes[1], field.mean, label, ends)
     between.curve(axes[2], field.spread, label)
     sites.dots(axes[3], shown.z, _RESIDUAL)

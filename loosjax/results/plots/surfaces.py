@@ -130,7 +130,7 @@ def _left_out(view: View, replicate: int, loo: np.ndarray) -> Surface:
     found = Surface(mean, sd, title="Leave-one-out mean")
     if len(view.places.space.names) < 2:
         return _with_errors(found, view, loo[0]) if _is_flat(sd) else found
-    trend = view.covariates @ view.model.coefficients()
+    trend = np.asarray(view.model.mean()).reshape(-1, view.size)
     trend = np.broadcast_to(trend, view.y.shape)[replicate]
     if covariates_at(view, view.places.points[:1]) is None and np.ptp(trend):
         found = Surface(y - trend, sd, None, False, _APART)

@@ -1,6 +1,7 @@
 """Means and totals over areas, with standard errors from the joint distribution."""
 
 import dataclasses
+import functools
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from loosjax.data.layouts import unused_name
 from loosjax.data.remarks import counted, option
 from loosjax.errors import InputError
 from loosjax.models import variances_of_sums
-from loosjax.results.labelling import Places
+from loosjax.results.labelling import Places, has_link
 from loosjax.results.prediction import between_nodes, coverings, places
 from loosjax.results.prediction.calibration import Calibration
 from loosjax.results.prediction.chunks import Kriging
@@ -114,7 +115,9 @@ def predict_areas(
     warnings = field.warnings
     if (inverse := view.places.inverse) is not None:
         own = "response_"
-        noisy = predict_at(calibration, query, covering.targets, chosen, False)
+        noisy = field
+        if not has_link(view.model):
+            noisy = predict_at(calibration, query, covering.targets, chosen, False)
         lost = between_nodes.smoothed_away(view, field, replicates, fixed)
         totals = [
             one._replace(sd=np.sqrt(np.maximum(one.sd**2 + extra, 0.0)))
@@ -246,19 +249,20 @@ class _Spread:
         return None if found is None else np.reshape(found, between.shape) + between
 
     def _by_draws(self, weights: list[sp.csr_array]) -> np.ndarray:
-        query = self.query._replace(noise=False, draws=_DRAWS)
-        field = self.field
-        draws = predict_at(self.calibration, query, field.targets, field.chosen, False)
-        errors = np.nan_to_num(draws.draws - draws.mean[None])
-        by_replicate = np.swapaxes(
-            [self.field.by_replicate(error) for error in errors], 0, 1
-        )
         self.notes = (
             f"The sds are from {_DRAWS} conditional draws, and so are good to about "
             f"{(2 * _DRAWS) ** -0.5:.0%}.",
         )
-        pairs = zip(weights, by_replicate, strict=True)
+        pairs = zip(weights, self._errors, strict=True)
         return np.array([((rows @ own.T) ** 2).mean(axis=1) for rows, own in pairs])
+
+    @functools.cached_property
+    def _errors(self) -> Float[np.ndarray, "replicates draws targets"]:
+        query = self.query._replace(noise=False, draws=_DRAWS, beta_uncertainty=False)
+        field = self.field
+        draws = predict_at(self.calibration, query, field.targets, field.chosen, False)
+        errors = np.nan_to_num(draws.draws - draws.mean[None])
+        return np.swapaxes([field.by_replicate(error) for error in errors], 0, 1)
 
     def _levers(self) -> Float[np.ndarray, "replicates targets coefficients"]:
         """How each prediction moves with each coefficient, which it does linearly."""

@@ -44,7 +44,13 @@ def smoothed_away(
     used = np.isfinite(np.atleast_2d(field.mean)).any(axis=0)
     domains = list(view.in_domains(field.targets.points[used]))
     is_held = any(name.rpartition(".")[2] in ("sd", "tau") for name in fixed)
-    if is_held or not domains or view.origin is None or view.origin.axes:
+    if (
+        is_held
+        or not view.model.family.is_gaussian
+        or not domains
+        or view.origin is None
+        or view.origin.axes
+    ):
         return lost
     domain, points = max(domains, key=lambda pair: pair[0].size)
     corners, weights = domain.locate(points)

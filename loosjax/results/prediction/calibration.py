@@ -68,6 +68,10 @@ class Calibration:
         """Refuse a calibration that cannot be made, before anything is predicted."""
         if calibrate not in (None, True, False):
             raise InputError(f"calibrate must be True or False, not {calibrate!r}.")
+        if calibrate and not self.view.model.family.is_gaussian:
+            raise InputError(
+                f"Only Gaussian intervals are calibrated. Leave out {option('calibrate', True)}."
+            )
         if calibrate and (count := self._observed.sum()) < values_needed(level):
             raise InputError(
                 f"Calibrating intervals at level {level:g} needs "
@@ -102,7 +106,9 @@ class Calibration:
     def reach(self, level: float, calibrate: bool | None) -> float:
         """How many sds an interval needs, for a value that alone is left out."""
         normal = NormalDist().inv_cdf((1 + level) / 2)
-        if calibrate not in (None, True) or self._observed.sum() < values_needed(level):
+        if calibrate not in (None, True) or not self.view.model.is_gaussian:
+            return normal
+        if self._observed.sum() < values_needed(level):
             return normal
         return float(self._near(np.ones(()), level, normal, bool(calibrate)).reach)
 
@@ -112,6 +118,8 @@ class Calibration:
         normal = NormalDist().inv_cdf((1 + level) / 2)
         near = Intervals(wanted.sd, normal)
         if calibrate is not None and not calibrate:
+            return near
+        if not self.view.model.family.is_gaussian:
             return near
         if not self.view.model.is_gaussian:
             return self._widened(wanted, level, normal, bool(calibrate))

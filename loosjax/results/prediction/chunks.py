@@ -126,7 +126,13 @@ class Kriging(NamedTuple):
         for done in range(0, self.draws, step):
             count = min(step, self.draws - done)
             found.append(
-                model.simulated_conditional(generator, y, (locations, X, noise), count)
+                model.simulated_conditional(
+                    generator,
+                    y,
+                    (locations, X, noise),
+                    count,
+                    self.beta_uncertainty is True,
+                )
             )
         return np.concatenate([*found, *last])
 

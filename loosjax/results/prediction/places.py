@@ -242,12 +242,14 @@ def require_covariates(view: View, points: np.ndarray) -> np.ndarray:
 def covariates_at(view: View, points: np.ndarray) -> np.ndarray | None:
     """The covariates at new points, if they follow from the coordinates alone."""
     if view.origin is None:
-        X = view.covariates
+        X = view.covariates[..., : len(view.problem.names)]
         first = X[(0,) * (X.ndim - 1)]
         return np.tile(first, (len(points), 1)) if (first == X).all() else None
     fitted = view.origin.encoding
     columns = {}
     for name, role in fitted.design.roles.items():
+        if name in fitted.design.formula.optional:
+            continue
         if role != "number" or (k := names.find(name, fitted.space.names)) is None:
             return None
         columns[name] = points[:, k]
@@ -271,7 +273,11 @@ def of_arrays(view: View, locations: object, covariates: ArrayLike | None) -> Ta
     points = points.reshape(-1, width)
     X = np.asarray(
         inputs.check_new_covariates(
-            covariates, len(points), len(view.problem.names), view.count
+            covariates,
+            len(points),
+            len(view.problem.names),
+            view.count,
+            view.covariates.shape[-1],
         )
     )
     numbered = width == 1 and not view.places.space.names

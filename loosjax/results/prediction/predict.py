@@ -20,14 +20,15 @@ from loosjax.data.observations import Targets
 from loosjax.data.reading import read_new
 from loosjax.data.remarks import option
 from loosjax.errors import BadPoint, InputError, some
-from loosjax.families import check_noise
+from loosjax.families import Student, check_noise
 from loosjax.models import check_count, check_level
+from loosjax.models.laplace.parts import weights_of
 from loosjax.predictive import Quantiles, knots_for
-from loosjax.results.labelling import Places
+from loosjax.results.labelling import Places, has_link
 from loosjax.results.prediction import places
 from loosjax.results.prediction.calibration import Calibration, Wanted
 from loosjax.results.prediction.chunks import Kriging
-from loosjax.results.prediction.sampled import Sampled
+from loosjax.results.prediction.sampled import Sampled, with_student_noise
 from loosjax.results.prediction.site_means import Normal, Where, with_means
 from loosjax.results.view import View
 
@@ -177,8 +178,11 @@ def predict_at(
     view = calibration.view
     level = check_level(query.level)
     noise, about_noise = _noise(view, query.noise, len(targets.points))
-    kriging = Kriging(view, noise, beta_covariance, *_draws(query))
-    if not view.model.is_gaussian:
+    family = view.model.family
+    kriging = Kriging(
+        view, noise, beta_covariance if family.is_gaussian else True, *_draws(query)
+    )
+    if not view.model.term.field.is_gaussian:
         kriging = kriging._replace(knots=knots_for(level))
     threshold = _threshold(query.threshold)
     calibration.require(level, query.calibrate)
@@ -192,6 +196,12 @@ def predict_at(
     if kriging.knots is not None:
         quantiles = Quantiles(kriging.knots, widened[kriging.draws : -1])
         sampled = Sampled(quantiles, level, found[-1])
+    elif isinstance(family, Student) and noise is True:
+        weights = weights_of(view.model).reshape(-1, view.size) if own else np.ones(())
+        weights = weights[chosen or 0] if own and sd.ndim == 1 else weights
+        sampled = Sampled(
+            with_student_noise(family, mean, sd, weights, level), level, None
+        )
     mean, sd, reach, draws = with_means(
         calibration,
         Normal(mean, sd, reach, draws),
@@ -212,7 +222,7 @@ def predict_at(
     notes = (*targets.notes, *advice.notes, *(sampled.notes(sd) if sampled else ()))
     if view.places.inverse is not None:
         notes += (
-            f"The results that start with response_ are for {view.places.own_name}, "
+            f"The results that start with response_ are for {'the expected ' * has_link(view.model)}{view.places.own_name}, "
             f"and the others for {view.places.response}.",
         )
     return Prediction(
@@ -324,9 +334,17 @@ def _noise(
     view: View, noise: ArrayLike | None, count: int
 ) -> tuple[bool | np.ndarray, list[str]]:
     """The `noise` of `model.predict`, and a warning if it is not the usual one."""
+    if has_link(view.model):
+        if noise is not None and noise is not False:
+            raise InputError(
+                "Predictions are of the expected value, which has no noise. Leave out "
+                f"{option('noise')}. For new observations, use result.model.predict."
+            )
+        return False, []
     if noise is not None and not isinstance(noise, bool | np.bool_):
         return np.asarray(check_noise(noise, count, "noise")), []
-    if np.ndim(view.model.family.sd) == 0 or noise in [False]:
+    is_known = view.model.family.is_gaussian and np.ndim(view.model.family.sd)
+    if not is_known or noise in [False]:
         return noise is None or bool(noise), []
     cause = "Each observation has its own known noise, so that of a new one is unknown."
     remedy = f"Give its sd with {option('noise')}, or say noise=False (--no-noise)."

@@ -143,6 +143,11 @@ def _read_table(
         if np.shape(noise) == kept.shape:  # a row that is not scored needs none
             noise = np.where(kept, as_floats(noise, "noise"), 0.0)
         noise = check_noise(noise, len(rows), "noise")[kept]
+    weights = None
+    if fitted.weights and (column := layout.table.find(fitted.weights)) is not None:
+        weights = layout.table.numbers(column, rows)[kept]
     if not kept.all():
         warnings += (f"{counted((~kept).sum(), 'row')} could not be scored.",)
-    return HeldOut(y, targets.points[kept], targets.covariates[kept], noise), warnings
+    return HeldOut(
+        y, targets.points[kept], targets.covariates[kept], noise, weights
+    ), warnings

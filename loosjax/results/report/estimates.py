@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from loosjax.errors import InputError, unknown
+from loosjax.families import PREFIX
 from loosjax.inference import Uncertainty, WaldTest, wald_test
 from loosjax.parameters import Entry
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 
 def label_of(entry: Entry, names: tuple[str, ...]) -> str:
     """A coefficient's covariate, from `names`, or another quantity's own label."""
+    if entry.name == f"{PREFIX}beta":
+        return f"{PREFIX}{names[entry.position or 0]}"
     return names[entry.position or 0] if entry.is_coefficient else entry.label
 
 

@@ -20,7 +20,13 @@ _METHODS = {
     "none": "none, since the fit did not converge",
 }
 _ASSUMING = ("local", "simulation", "fisher")
-_SCORES = {"crps": "CRPS", "scrps": "SCRPS", "rcrps": "rCRPS", "rmse": "RMSE"}
+_SCORES = {
+    "crps": "CRPS",
+    "scrps": "SCRPS",
+    "rcrps": "rCRPS",
+    "rmse": "RMSE",
+    "reml": "REML",
+}
 _HEADER = ["", "estimate", "std. error", "2.5%", "97.5%", "z", "p", ""]
 
 
@@ -87,6 +93,8 @@ def _foot(fit: Fit, method: str) -> dict[str, str]:
         errors += " Refitted values have those of their own estimators."
     elif found.judged:
         errors += " Those of slow covariates are from means over blocks."
+    model = fit.problem.model
+    is_checked = model.family.is_gaussian and model.term.location_width() > 0
     means, count = fit.leave_one_out()
     scores = ", ".join(f"{score_name(k)} {v:.5g}" for k, v in means.items())
     if count not in (None, fit.observed()):
@@ -95,7 +103,7 @@ def _foot(fit: Fit, method: str) -> dict[str, str]:
         "Standard errors": errors,
         "Leave-one-out": scores,
         "Learned": learned.line(fit.problem.learning),
-        "Long distances": distances.line(fit.check),
+        "Long distances": is_checked and distances.line(fit.check),
     }
     return {name: text for name, text in lines.items() if text}
 

@@ -11,7 +11,7 @@ from loosjax.fields import CAR
 from loosjax.inference import Check, Uncertainty, Verdict
 from loosjax.inference.uncertainty.godambe import METHODS
 from loosjax.models import Dense, Direct, Model
-from loosjax.objectives import NAMES, Buffer, Groups, Holdout, Nearest
+from loosjax.objectives import LIKELIHOODS, NAMES, Buffer, Groups, Holdout, Nearest
 from loosjax.parameters import Layout, Parameter
 from loosjax.results.fitted import Fit, Outcome
 from loosjax.results.saved.kinds import require
@@ -93,7 +93,7 @@ def _holdout(problem: Problem, score: str) -> None:
     holdout, model = problem.holdout, problem.model
     if holdout is None:
         return
-    suits = isinstance(holdout, Holdout) and score != "likelihood"
+    suits = isinstance(holdout, Holdout) and score not in LIKELIHOODS
     if isinstance(holdout, Groups):
         suits &= np.size(holdout.arguments()["labels"]) == model.size  # pyright: ignore[reportArgumentType]
     elif isinstance(holdout, Nearest):
@@ -105,7 +105,7 @@ def _holdout(problem: Problem, score: str) -> None:
 
 def _method(errors: Uncertainty, outcome: Outcome, replicates: int) -> None:
     methods = set(METHODS) - {"auto"} if outcome.converged else {"none"}
-    if outcome.score in NAMES and outcome.score != "likelihood":
+    if outcome.score in NAMES and outcome.score not in LIKELIHOODS:
         methods -= {"fisher"}
     require(
         errors.method in methods,

@@ -17,6 +17,7 @@ from loosjax.fields import (
     AR1,
     Diffusion,
     FractionalMatern,
+    Grouped,
     Matern,
     Replicated,
     TwoRangeMatern,
@@ -61,6 +62,8 @@ class Budget:
         elif kind is SphereLattice:
             axes = arguments["latitude"], arguments["longitude"]
             self._spend("nodes", math.prod(map(np.size, axes)))
+        elif kind is Grouped:
+            self._spend("nodes", arguments["count"])
         elif kind is Graph:
             self._spend("nodes", max(arguments["adjacency"].shape))
         elif kind in (Mesh, SphereMesh):

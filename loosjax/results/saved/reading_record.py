@@ -127,7 +127,7 @@ def _encoding(saved: Mapping[str, Any], replicates: int, columns: int) -> Encodi
         "the replicates' labels do not match the data",
     )
     require(
-        len(design.names) == columns
+        len(design.columns) == columns
         and design.ranges.keys() <= design.roles.keys()
         and all(len(ends) == 2 for ends in design.ranges.values()),
         "the formula's covariates do not match the model",
@@ -142,7 +142,7 @@ def _check_rows(origin: Origin, rows: dict[str, Any]) -> None:
     size = len(numbers)
     require(pd.Index(numbers).is_unique, "the rows' numbers repeat")
     usable = kinds.array(rows["usable"], "b", (size,), "the rows")
-    widths = {"points": encoding.space.names, "covariates": encoding.design.names}
+    widths = {"points": encoding.space.names, "covariates": encoding.design.columns}
     for key, names in widths.items():
         values = kinds.array(rows[key], "f", (size, len(names)), f"the rows' {key}")
         require(np.isfinite(values[usable]).all(), f"the rows lack {key}")

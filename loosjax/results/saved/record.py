@@ -196,6 +196,7 @@ def _problem(saved: _Section, y: np.ndarray, value: Decode) -> Problem:
         require(not problem.title, "it lacks the record of its formula's data")
         return problem
     count = len(problem.y)
+    shape = model.inputs().shape
     if (times := model.term.field.linked_times()) is not None:
         count = len(times)
         shape = (count, model.size // count, shape[-1])

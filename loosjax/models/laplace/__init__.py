@@ -1,0 +1,1 @@
+"""What a model does differently if its family is not Gaussian."""
