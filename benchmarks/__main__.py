@@ -23,6 +23,7 @@ NAMES += (
     "type_g",
     "tails",
 )
+NAMES += ("counts", "families")
 WITH_FILE = ("stations", "heaton", "globe", "gaps", "days", "climate", "lopsided")
 
 

@@ -321,8 +321,8 @@ def _none(found: Observations, choices: Choices) -> Model:
     choices.refuse("there is no field", *shaping, *_MARKOV, *choices.mesh)
     if found.shape[0] > 1 and (choices.is_joined or not found.space.names):
         raise InputError(
-            "Without a field, each row is an observation of its own. Give a long table, "
-            f"and leave out {option('replicate')}."
+            "Without a field, each row is an observation of its own. Give a long "
+            f"table, and leave out {option('replicate')}."
         )
     points = np.zeros((found.shape[1], 0))
     if found.kind != "areas":

@@ -45,9 +45,8 @@ _SPATIAL = (
     "learn",
     "barrier",
 )
-_MANY_NODES = 15_000
-_EDGE = 1.3
-"""A mesh's longest edge among the sites, over its typical one."""
+_MANY_SITES = 5000
+"""In all replicates together. Beyond this, a mesh for other families is coarser."""
 _COARSE = 24
 """How many steps the long scale's domain takes across the data."""
 
@@ -192,16 +191,15 @@ def _domain(found: Observations, choices: Choices) -> _Space:
     if found.corners is not None:
         settings["boundary"] = found.corners[:, order]
     kind = SphereMesh if choices.sphere else Mesh
-    mesh = kind.from_points(_to_cover(found, choices), **settings)
+    points = _to_cover(found, choices)
     copies = found.shape[0] if choices.is_linked and choices.family != "gaussian" else 1
     # Each replicate's field sees only its share of the sites, and needs less detail.
-    factor = min((copies * mesh.size / _MANY_NODES) ** 0.5, copies**0.25)
-    if factor < 1.1 or settings.keys() & {"max_edge", "cutoff"}:
-        return mesh
-    edge = _EDGE * factor * float(mesh.spacing)
-    return kind.from_points(
-        _to_cover(found, choices), edge, cutoff=edge / 2, **settings
-    )
+    step = int(min(copies * len(points) / _MANY_SITES, copies**0.5))
+    if step > 1 and not settings:
+        some = np.random.default_rng(0).permutation(points)[::step]
+        if (mesh := kind.from_points(some)).interpolation(points)[2].all():
+            return mesh
+    return kind.from_points(points, **settings)
 
 
 def _to_cover(found: Observations, choices: Choices) -> np.ndarray:

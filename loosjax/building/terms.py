@@ -46,7 +46,7 @@ class Columns(NamedTuple):
 def with_effects(found: Observations, choices: Choices) -> Choices:
     """The choices, with what the formula implies.
 
-    An effect is the same in every replicate, so it links them. So do weights that change.
+    An effect is the same in all replicates, so it links them, as changing weights do.
     """
     has_effects = bool(found.encoding.design.formula.effects)
     links = found.shape[0] > 1 and (has_effects or _weights_change(found))
@@ -63,8 +63,8 @@ def with_effects(found: Observations, choices: Choices) -> Choices:
         found.encoding.design.formula.offsets or choices.family != "gaussian"
     ):
         raise InputError(
-            f"{option('anomalies', True)} takes each site's mean off Gaussian values, and "
-            "goes with no offset or other family. Leave it out."
+            f"{option('anomalies', True)} takes each site's mean off Gaussian values, "
+            "and goes with no offset or other family. Leave it out."
         )
     return dataclasses.replace(choices, has_effects=has_effects, is_joined=links)
 

@@ -148,8 +148,8 @@ def _model(command: ArgumentParser) -> None:
     )
     add(
         "--family",
-        help="gaussian (default), student, poisson, negative_binomial, binomial, gamma, "
-        "tweedie, delta_gamma or delta_lognormal",
+        help="gaussian (default), student, poisson, negative_binomial, binomial, "
+        "gamma, tweedie, delta_gamma or delta_lognormal",
     )
     add("--alpha", type=float, help="the order of a Markov field (default 2)")
     add("--nu", type=float, help="the smoothness of a dense or a latent model")
@@ -212,7 +212,7 @@ def _model(command: ArgumentParser) -> None:
         type=values.named_pair,
         action="append",
         metavar="NAME=VALUE,CHANCE",
-        help="range=5,0.05 says P(range < 5) = 0.05, and sd=2,0.05 says P(sd > 2) = 0.05",
+        help="range=5,0.05 is P(range < 5) = 0.05, and sd=2,0.05 is P(sd > 2) = 0.05",
     )
     add = command.add_argument_group("mesh (in the coordinates' units)").add_argument
     pair: dict[str, Any] = {"type": values.lengths, "metavar": "INNER[,OUTER]"}

@@ -124,7 +124,7 @@ class Request:
 
     @property
     def precision(self) -> str | None:
-        """The variable that says how precise each value is: its noise sd, or its weight."""
+        """The variable that says how precise each value is: a noise sd or a weight."""
         return self.noise_sd or self.weights
 
     @property

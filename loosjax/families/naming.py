@@ -57,7 +57,7 @@ def family_of(
             "are more precise than others, give weights."
         )
     if own in _SINGLE:
-        return _SINGLE[own](checked)
+        return _SINGLE[own](weights=checked)
     kind, positive = _TWO_PARTS[own]
     xp = namespace(covariates)
     sizes = xp.sqrt((covariates**2).mean(axis=tuple(range(covariates.ndim - 1))))
@@ -73,7 +73,8 @@ def check_weights(given: object, sites: int) -> Float[Array, " sites"] | None:
     weights = as_floats(given, "weights")
     if weights.shape != (sites,):
         raise InputError(
-            f"weights has shape {weights.shape}. Give one for each of the {sites:,} sites."
+            f"weights has shape {weights.shape}. Give one for each of the {sites:,} "
+            "sites."
         )
     if not is_traced(weights) and not ((weights > 0) & np.isfinite(weights)).all():
         raise InputError(

@@ -19,8 +19,8 @@ from loosjax.parameters import Limit, Parameter
 
 _SMALLEST = Limit(
     1e-4,
-    "size ran to its lower bound: nearly all counts are zero, and a few are huge. Check "
-    "the largest.",
+    "size ran to its lower bound: nearly all counts are zero, and a few are huge. "
+    "Check the largest.",
 )
 _LARGEST = Limit(
     1e6,

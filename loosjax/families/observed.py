@@ -49,7 +49,7 @@ class Observed(Predictive):
         errors = self._errors
         apart = np.concatenate([errors - np.roll(errors, k, 0) for k in (1, 2)])
         E, G = (np.abs(part).clip(0, cap).mean(axis=0) for part in (errors, apart))
-        # If the draws are all equal, as for a rare event, the sd says how far they vary.
+        # If the draws are all equal, as for a rare event, G follows from the sd.
         sd = self.moments()[1]
         return E, np.where(G > 0, G, np.minimum(2 * sd**2, sd))
 
@@ -126,7 +126,7 @@ class OnePart(Observed):
         total = scipy.special.logsumexp(
             logs + self.family.kernel(self.values, m), axis=0
         )
-        return np.asarray(total + self.family.constant(self.values))
+        return np.asarray(total) + np.asarray(self.family.constant(self.values))
 
     @override
     def steps(self) -> tuple[_Each, _Each]:

@@ -3,6 +3,7 @@
 import abc
 from typing import ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 from typing_extensions import override
 
@@ -36,11 +37,8 @@ class Other(Family):
     link: ClassVar[str] = "log"
     """"log", "logit" or "identity"."""
     weights: Float[Array, " sites"] | None
-
-    @property
-    def noise_sd(self) -> None:  # pyright: ignore[reportIncompatibleVariableOverride]
-        """There is no Gaussian noise."""
-        return None
+    noise_sd: Array | None = eqx.field(default=None, kw_only=True)
+    """Always None."""
 
     @override
     def describe(self) -> str:
@@ -63,8 +61,8 @@ class Other(Family):
             bad, needs = self.unsuited(Values(y, weight))
         if (bad := bad & ~np.isnan(y)).any():
             raise InputError(
-                f"The response has values such as {y[bad][0]:g} ({bad.sum():,} in all), "
-                f"but the family {self.name} needs {needs}."
+                f"The response has values such as {y[bad][0]:g} ({bad.sum():,} in "
+                f"all), but the family {self.name} needs {needs}."
             )
 
 
@@ -116,7 +114,7 @@ class Response(Other):
         """A finite m that is near each value. `typical` is their mean."""
 
     def started(self, values: Values, m: Array, share: Scalar) -> Self:
-        """With a start for each parameter, if this share of the spread about m is noise."""
+        """With starting values, if this share of the spread about m is noise."""
         return self
 
     @abc.abstractmethod
@@ -134,7 +132,7 @@ class Response(Other):
         """Observations."""
 
     def counted(self, values: Values) -> Values:
-        """The values as single observations, if a weight only says how much each counts."""
+        """As single observations, if a weight only says how much each counts."""
         return values
 
 

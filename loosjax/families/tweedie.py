@@ -123,7 +123,7 @@ class Tweedie(Response):
         self, m: np.ndarray, weight: Array
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """The mean number of gammas, and their shape and scale."""
-        p, phi = float(known(self.power)), known(self.dispersion) / weight
+        p, phi = float(known(self.power)), np.asarray(known(self.dispersion) / weight)
         rate = np.exp((2 - p) * m) / (phi * (2 - p))
         return rate, (2 - p) / (p - 1), phi * (p - 1) * np.exp((p - 1) * m)
 

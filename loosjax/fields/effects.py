@@ -1,4 +1,4 @@
-"""Random effects: independent coefficients of one sd, which a site's input picks out."""
+"""Random effects: independent coefficients, which a site's input picks out."""
 
 import abc
 from typing import ClassVar, Self

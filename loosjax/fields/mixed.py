@@ -99,9 +99,15 @@ class Mixed(Sum):
             else:
                 corners, shares = part.locate(self._locations_for(part, locations))
                 own = corners, shares * (column - centre)[:, None]
-            nodes.append(own[0] + first)
+            nodes.append(np.asarray(own[0]) + first)
             weights.append(np.asarray(own[1]))
         return np.hstack(nodes), np.hstack(weights)
+
+    def slope_inputs(self) -> Float[np.ndarray, "sites slopes"]:
+        """The inputs of the slopes that vary."""
+        return self.inputs[
+            :, [not isinstance(part, Effect) for part in self._fields[1:]]
+        ]
 
     def unknown_variance(self, inputs: Float[np.ndarray, "sites effects"]) -> Array:
         """That of the effects of groups which the data lacks."""

@@ -36,8 +36,9 @@ _MOST_SKEW = 10.0
 
 _DEGENERATE = (
     "tails ran to its upper bound: nearly all of the field's noise is in a few cells. "
-    "The data may be too few to say how heavy the tails are: do not interpret tails, tau "
-    "or sd. If a region is constant, as the sea is in a map of heights, set it to NaN."
+    "The data may be too few to say how heavy the tails are: do not interpret tails, "
+    "tau or sd. If a region is constant, as the sea is in a map of heights, set it to "
+    "NaN."
 )
 _ONE_SIDED = (
     "skew ran to its bound: the noise is as lopsided as its tails allow. The estimate "

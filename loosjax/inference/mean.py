@@ -8,6 +8,7 @@ import scipy.linalg
 
 from loosjax.backend import Array, Bool, Float, namespace, robust
 from loosjax.errors import InputError
+from loosjax.fields import Mixed
 from loosjax.models import Model
 from loosjax.models.laplace.parts import parts_of, response_of, values_of
 from loosjax.models.laplace.start import linked, regress
@@ -58,14 +59,25 @@ def find_levels(
     means = X[:, 0] / norms
     # A level is a combination of which nothing is left once each map's first site is
     # taken off.
-    varying = np.linalg.qr(
-        (X / norms - means[:, None]).reshape(-1, len(free)), mode="r"
-    )
+    left = (X / norms - means[:, None]).reshape(-1, len(free))
+    field = model.term.field
+    if (
+        isinstance(field, Mixed)
+        and len(X) == 1
+        and (inputs := field.slope_inputs()).size
+    ):
+        # A slope's field absorbs a multiple of its input, as any field does a constant.
+        inputs = inputs - inputs[0]
+        left = left - inputs @ np.linalg.lstsq(inputs, left)[0]
+        means = X[0] / norms
+    varying = np.linalg.qr(left, mode="r")
     _, values, vectors = np.linalg.svd(varying)
     null = vectors[np.sum(values > 1e-9 * X[..., 0].size ** 0.5) :].T
     null[np.abs(null).max(axis=1, initial=0) < 1e-9] = 0
     # Collinear covariates give a level that is zero everywhere, and are refused later.
-    _, sizes, turn = np.linalg.svd(means @ null / len(X) ** 0.5, full_matrices=False)
+    _, sizes, turn = np.linalg.svd(
+        means @ null / len(means) ** 0.5, full_matrices=False
+    )
     if not len(sizes) or len(sizes) < null.shape[1] or sizes.min() < 1e-9:
         return None
     directions = np.zeros((len(is_open), len(sizes)))

@@ -99,8 +99,8 @@ class Direct(Model):
     @override
     def arguments(self) -> dict[str, object]:
         names = ("field", "covariates", "beta", "interior", "subgrid")
-        offset = {} if self.offset is None else {"offset": self.offset}
-        return {name: getattr(self, name) for name in names} | offset
+        names += () if self.offset is None else ("offset",)
+        return {name: getattr(self, name) for name in names}
 
     @override
     def describe(self) -> str:

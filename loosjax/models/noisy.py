@@ -102,8 +102,8 @@ class Noisy(Model):
             return super().leave_out(y, sets)
         if sets is not None:
             raise InputError(
-                "With a family that is not Gaussian, values are left out one at a time. "
-                "Leave the holdout out, or give test data."
+                "With a family that is not Gaussian, values are left out one at a "
+                "time. Leave the holdout out, or give test data."
             )
         return LaplaceLeaveOut.of(y)
 

@@ -100,7 +100,7 @@ class Specification(Parametric):
         return self.with_attributes({"covariates": covariates})
 
     def untangling(self, free: np.ndarray) -> np.ndarray | None:
-        """The T for `in_basis`, if the `free` coefficients need one and can take one."""
+        """The T for `in_basis`, if the `free` coefficients need and can take one."""
         return (
             None
             if isinstance(self.family, TwoPart)

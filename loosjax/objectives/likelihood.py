@@ -7,7 +7,16 @@ import equinox as eqx
 import numpy as np
 from typing_extensions import override
 
-from loosjax.backend import Array, Derivatives, Float, Scalar, suits_numpy, to_host, xnp
+from loosjax.backend import (
+    Array,
+    Derivatives,
+    Float,
+    Scalar,
+    can_use_numpy,
+    suits_numpy,
+    to_host,
+    xnp,
+)
 from loosjax.errors import InputError
 from loosjax.models import Density, Joint, Laplace, Model
 from loosjax.objectives.fast.laplace import LocalLaplace
@@ -35,7 +44,7 @@ class Likelihood(Objective[Joint]):
     def in_numpy(
         self, model: Model, prepared: Joint, theta: Array, task: str
     ) -> Differentiates | None:
-        if isinstance(prepared, Laplace) and suits_numpy(model, prepared, theta):
+        if isinstance(prepared, Laplace) and can_use_numpy(model, prepared, theta):
             return LocalLaplace(model, prepared, theta)
         if not isinstance(prepared, Density) or prepared.expansion is None:
             return None

@@ -119,7 +119,7 @@ class Objective(Module, Generic[Data]):
         return self.needs_cutoff
 
     def with_cutoff(self, model: Model, prepared: Data) -> Self:
-        """The objective with a cut-off, and a priors' weight, that suit the residuals."""
+        """With a cut-off, and a weight for the priors, that suit the residuals."""
         return self
 
     def is_robust(self, sd: Scalar, y: Scalar) -> Scalar:

@@ -52,7 +52,7 @@ class Priors(Module):
         quantities = model.quantities()
         pairs = zip(self.names, self.powers, strict=True)
         x = self.rates * xnp.stack(
-            [quantities[name].value ** power for name, power in pairs]
+            [xnp.asarray(quantities[name].value) ** power for name, power in pairs]
         )
         return (xnp.log(np.abs(np.array(self.powers)) * x) - x).sum()
 
@@ -61,7 +61,8 @@ def _pair(name: object, given: object) -> tuple[float, float]:
     pair = as_floats(given, f"The prior of {name}")
     if pair.shape != (2,) or not (0 < pair[0] < np.inf and 0 < pair[1] < 1):
         raise InputError(
-            f"The prior of {name} is a positive value and a probability, not {given!r}. "
+            f"The prior of {name} is a positive value and a probability, not "
+            f"{given!r}. "
             "{'range': (5, 0.05), 'sd': (2, 0.05)} says that a range under 5 and an sd "
             "over 2 each have a chance of 5%."
         )

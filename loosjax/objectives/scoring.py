@@ -22,6 +22,7 @@ from loosjax.backend import (
     to_host,
     xnp,
 )
+from loosjax.errors import InputError
 from loosjax.families import Other
 from loosjax.models import (
     GeneralLeaveOut,

@@ -98,7 +98,7 @@ def has_link(model: Model) -> bool:
 
 
 def _of_link(model: Model, own: ast.expr) -> tuple[Inverse | None, str]:
-    """The link's inverse, and the linear predictor's name with %s for the response's."""
+    """The link's inverse, and the predictor's name with %s for the response's."""
     if not isinstance(family := model.family, Other) or not has_link(model):
         return None, "%s"
     return Inverse.of_link(family.link, own), f"{family.link}(%s)"

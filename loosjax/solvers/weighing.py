@@ -79,7 +79,7 @@ class Weighing(Module):
         factoriser, slots = plan(field.size, given, field.coordinates(), wanted)
         root = field.root() if targets is None else None
         return _ByPrecision(
-            root, factoriser, A, targets, *(slots or [None]), field.positions()
+            root, factoriser, A, targets, slots[0] if slots else None, field.positions()
         )
 
     @property
@@ -249,7 +249,9 @@ class _Covariance(Weighed):
 
     @override
     def pull(self, mode: Array, adjoint: Array) -> Pull:
-        by_entry = xnp.outer(mode / 2 + adjoint, mode) - self._half.T @ self._half / 2
+        by_entry = (mode / 2 + adjoint)[:, None] * mode[
+            None
+        ] - self._half.T @ self._half / 2
         return lambda field: xnp.vdot(
             by_entry, field.matrix(self._points, self._points)
         )

@@ -42,8 +42,9 @@ class Special(NamedTuple):
             ):
                 return Special("s", first, k)
         raise InputError(
-            f"The formula cannot use {ast.unparse(node)!r}. Give it one variable, as in "
-            f"s(depth). A smooth may also have from 3 to {_MOST_KNOTS} knots: s(depth, k=5)."
+            f"The formula cannot use {ast.unparse(node)!r}. Give it one variable, as "
+            f"in s(depth). A smooth may also have from 3 to {_MOST_KNOTS} knots: "
+            "s(depth, k=5)."
         )
 
     @property
@@ -78,11 +79,11 @@ class Special(NamedTuple):
 
 
 def with_groups_as_calls(masked: str) -> str:
-    """The right side, in which (1 | g) has become a call. Its | is spelt "or" by now."""
+    """The right side, with (1 | g) as a call. Its | is spelt "or" by now."""
     called = _BAR.sub(rf" {_GROUP}(\1)", masked)
     if _OTHER_BAR.search(called):
         raise InputError(
-            "A random effect is an intercept for each level of one variable, as in "
-            "(1 | vessel). For nested groups, make a column that names each combination."
+            "A random effect is an intercept for each level of one variable, as in (1 "
+            "| vessel). For nested groups, make a column that names each combination."
         )
     return called

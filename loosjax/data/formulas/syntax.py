@@ -170,14 +170,14 @@ def _parse(text: str) -> Formula:
 def _set_apart(
     terms: list[list[str]], nodes: dict[str, ast.expr]
 ) -> tuple[list[list[str]], list[Special]]:
-    """The covariates' terms, and the special ones. `nodes` gains the latter's slopes."""
+    """The covariates' terms, and the special ones, whose slopes join `nodes`."""
     plain, specials = [], []
     for term in terms:
         found = [own for code in term if (own := Special.of(nodes[code]))]
         if found and len(term) > 1:
             raise InputError(
-                "An offset, a random effect, a smooth or a varying slope cannot be part "
-                "of an interaction. Add it as a term of its own."
+                "An offset, a random effect, a smooth or a varying slope cannot be "
+                "part of an interaction. Add it as a term of its own."
             )
         specials += found
         if found and found[0].has_slope:

@@ -46,7 +46,9 @@ def targets(
         request.remarks,
     )
     in_each = _in_each_replicate(fitted, table, roles)
-    wanted = {name: role for name, role in roles.items() if name not in in_each}
+    wanted: dict[str, Role] = {
+        name: role for name, role in roles.items() if name not in in_each
+    }
     columns, units = variables.gather(table, wanted, rows, places, grids, request)
     X = fitted.design.matrix(columns, len(rows)) if not in_each else None
     if X is None:

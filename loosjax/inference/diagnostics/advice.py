@@ -134,14 +134,15 @@ def _level(solution: Solution, plan: Plan, has_errors: bool) -> list[str]:
 
 
 def ran_off(solution: Solution) -> Bool[Array, " size"]:
-    """The unbounded parameters on which the score has ceased to depend."""
+    """The parameters that the score has ceased to depend on, before any bound."""
     point = solution.point
     free = [
         not (e.is_coefficient or e.parameter.lower or e.parameter.upper)
         for e in solution.model.layout().entries
     ]
     flat = np.abs(np.diagonal(point.curvature)) < 1e-10 * point.unit
-    return flat & free & solution.box.inside(point.x)
+    is_idle = np.diagonal(point.curvature) == 0
+    return flat & (is_idle | free) & solution.box.inside(point.x)
 
 
 def _runaways(solution: Solution) -> list[str]:

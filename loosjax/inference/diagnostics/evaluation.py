@@ -177,7 +177,7 @@ def _predicted(
     if isinstance(model, Noisy) and not model.family.is_gaussian:
         return _of_another_family(model, y, test)
     if test.weights is not None and test.noise is True:
-        weights = check_weights(test.weights, np.shape(test.y)[-1])
+        weights = np.asarray(check_weights(test.weights, np.asarray(test.y).shape[-1]))
         test = test._replace(noise=model.family.sd / np.sqrt(weights))
     if model.is_gaussian:
         return *model.predict(

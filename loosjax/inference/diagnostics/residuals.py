@@ -107,7 +107,10 @@ def _calibration(
             "transform the response. The rCRPS resists outliers best."
         )
         if has_noise:
-            warning += " To keep them out of the map too, say family='student' (--family student)."
+            warning += (
+                " To keep them out of the map too, say family='student' "
+                "(--family student)."
+            )
         return Advice(warnings=(warning,))
     note = (
         f"The leave-out residuals are not normal: {found}. That is usual where the "
@@ -126,10 +129,11 @@ def _of_another_family(z: Float[Array, " count"], others: list[str]) -> Advice:
     if distance < max(0.05, 2 / len(z) ** 0.5) and wild.sum() < max(5e-3 * len(z), 3):
         return Advice(tuple(others))
     warning = (
-        f"The family does not suit the data: the leave-one-out PIT values are up to "
-        f"{distance:.2f} from uniform, and {wild.mean():.2%} of the residuals lie beyond "
-        f"{_WILD} sd. Look at the plot and the suspects. Counts that vary too much need "
-        "negative_binomial, and amounts may need delta_gamma or delta_lognormal."
+        "The family does not suit the data: the leave-one-out PIT values are up to "
+        f"{distance:.2f} from uniform, and {wild.mean():.2%} of the residuals lie "
+        f"beyond {_WILD} sd. Look at the plot and the suspects. Counts that vary too "
+        "much need negative_binomial, and amounts may need delta_gamma or "
+        "delta_lognormal."
     )
     return Advice((warning, *others))
 

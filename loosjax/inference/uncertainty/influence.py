@@ -127,8 +127,8 @@ def influence_curve(
 def _with_gaussian_family(model: Model) -> Model:
     if not require_model(model).family.is_gaussian:
         raise InputError(
-            "Influence moves a value by any amount, and needs the Gaussian family. Look "
-            "at the suspects, and fit again without them."
+            "Influence moves a value by any amount, and needs the Gaussian family. "
+            "Look at the suspects, and fit again without them."
         )
     return model
 

@@ -79,14 +79,15 @@ class Laplace(Joint):
             data = Data.of(part, *replicate, self.sites)
             if in_numpy():
                 return value_at(at_mode(weigh, data), data)
-            # One Newton step from the mode makes the gradient exact, and two the Hessian.
+            # One step from the mode makes the gradient exact, and two the Hessian.
             held, fixed = stop_gradient((part.term, data))
             f = find_mode(self.weighing.at(held), fixed)[0].f
             step = newton_step(weigh, data, newton_step(weigh, data, f).mode.f)
             weighed = weigh(data.information(step.mode.f).w, False)
             return value_at(step._replace(weighed=weighed), data)
 
-        return each(one, (xnp.asarray(y), means_of(part, len(y)))) + prior / 2
+        found = each(one, (xnp.asarray(y), means_of(part, len(y))))
+        return xnp.asarray(found) + prior / 2
 
 
 def value_at(step: Step, data: Data) -> Scalar:

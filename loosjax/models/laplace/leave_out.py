@@ -77,7 +77,7 @@ def left_out(model: Specification, y: np.ndarray) -> list[Moments]:
     found = []
     for part, own in zip(parts_of(model).values(), values_of(model, y), strict=True):
         weigh = weighing.at(part.term)
-        mean, variance = np.zeros((2, *y.shape))
+        mean, variance = np.zeros(y.shape), np.zeros(y.shape)
         for r, data in enumerate(each_replicate(part, own, sites)):
             step = at_mode(weigh, data)
             g, w, _ = data.information(step.mode.f)

@@ -54,11 +54,11 @@ def newton_step(weigh: Weigh, data: Data, f: Array, is_exact: Scalar = True) -> 
 
 class _State(NamedTuple):
     mode: Mode
-    length: Scalar
+    length: Array
     """Of the last full step, in the family's units."""
-    is_exact: Scalar
+    is_exact: Array
     """Whether the next step is to use the true weights."""
-    is_settled: Scalar
+    is_settled: Array
     steps: Scalar
 
 
@@ -107,12 +107,12 @@ def _warmed(weigh: Weigh, data: Data, near: Array, cold: _State) -> _State:
     return cold
 
 
-def _length(data: Data, change: Array) -> Scalar:
+def _length(data: Data, change: Array) -> Array:
     return xnp.abs(change * data.is_seen).max() / data.family.unit
 
 
 def _searched(data: Data, old: Mode, new: Mode, length: Scalar) -> tuple[Mode, Scalar]:
-    """The first point towards the new one that is no lower, and its share of the way."""
+    """A point towards the new one that is no lower, and its share of the way."""
 
     def towards(share: Scalar) -> Mode:
         return Mode(*(a + share * (b - a) for a, b in zip(old, new, strict=True)))

@@ -60,9 +60,12 @@ class Data(NamedTuple):
     @staticmethod
     def of(part: Specification, y: Array, mean: Array, sites: Array) -> "Data":
         """From that replicate's values and mean at all sites."""
+        y, mean = xnp.asarray(y), xnp.asarray(mean)
         is_seen = ~xnp.isnan(y[sites])
         # Every family can have the value 1.
-        values = Values(xnp.where(is_seen, y[sites], 1.0), weights_of(part)[sites])
+        values = Values(
+            xnp.where(is_seen, y[sites], 1.0), xnp.asarray(weights_of(part))[sites]
+        )
         return Data(response_of(part), values, is_seen, mean[sites])
 
     def predictor(self, f: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Starting values from a regression without the field, and what that shows of the data."""
+"""Starting values from a regression without the field, and checks of the data."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -17,7 +17,6 @@ from loosjax.backend import (
 )
 from loosjax.errors import InputError, some
 from loosjax.families import PREFIX, Response, TwoPart, Values
-from loosjax.families.response import known
 from loosjax.models import start
 from loosjax.models.laplace.parts import parts_of, response_of, values_of, weights_of
 from loosjax.models.specification import Specification
@@ -56,10 +55,14 @@ def _values(part: Specification, y: Array) -> Values:
 def regress(
     part: Specification, y: Array, held: Bool[np.ndarray, " coefficients"]
 ) -> Regression:
-    """By iterated weighted least squares, with the `held` coefficients at their values."""
+    """By iterated weighted least squares, without moving the `held` coefficients."""
     with using_numpy(not is_traced(part, y)):
         X = xnp.broadcast_to(part.design(), (*y.shape, len(held))).reshape(y.size, -1)
-        given = xnp.where(held, part.beta, 0.0) if held.any() else xnp.zeros(len(held))
+        given = (
+            xnp.where(held, part.coefficients(), 0.0)
+            if held.any()
+            else xnp.zeros(len(held))
+        )
         base = xnp.broadcast_to(part.with_beta(given).mean(), y.shape).ravel()
         first = linked(part, y).ravel()
         is_seen = ~xnp.isnan(first)
@@ -185,10 +188,10 @@ def _require_finite(
     ]
     ends = "all 0 or all 1" if response_of(part).link == "logit" else "all zero"
     raise InputError(
-        f"The covariates {some(involved or names)} separate the response: they pick out "
-        f"values that are {ends}, so a coefficient would be infinite. Merge that level "
-        "with another, make the factor a random effect as in (1 | factor), or leave "
-        "those rows or that covariate out."
+        f"The covariates {some(involved or names)} separate the response: they pick "
+        f"out values that are {ends}, so a coefficient would be infinite. Merge that "
+        "level with another, make the factor a random effect as in (1 | factor), or "
+        "leave those rows or that covariate out."
     )
 
 
@@ -198,7 +201,7 @@ def advice(model: Specification) -> list[str]:
     for prefix, part in parts_of(model).items():
         sd = part.term.field.quantities().get("sd")
         said = part.term.advice()
-        if sd is not None and float(known(sd.value)) < _FAINT * response_of(part).unit:
+        if sd is not None and part.value_of("sd") < _FAINT * response_of(part).unit:
             said = [_COLLAPSED]
         found += [prefix.replace(".", ": ") + text for text in said]
     return found

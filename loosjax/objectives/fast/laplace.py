@@ -36,6 +36,8 @@ _STEP = 3e-5
 """For the Hessian, in the units of the parameters and of the linear predictor."""
 _CLOSE = 2e-3
 """Within this distance of the last exact Hessian, that one still serves."""
+_FLAT = 2e-3
+"""A change in the log-likelihood that is of no account."""
 
 _Vector = Float[np.ndarray, " size"]
 
@@ -74,7 +76,19 @@ def _summed(model: Specification, prepared: Laplace, theta: Array) -> Derivative
             value = value + found.value
             gradient[own] = found.gradient
             hessian[np.ix_(own, own)] = found.hessian
+    if prepared.free is not None:  # within a fit
+        _flatten(model, gradient, hessian)
     return Derivatives(value, gradient, hessian)
+
+
+def _flatten(model: Specification, gradient: _Vector, hessian: np.ndarray) -> None:
+    """Zero the derivatives in a positive parameter that has ceased to matter.
+
+    As a field fades, the steps would go on until rounding spoils its curvature.
+    """
+    is_positive = np.array([e.parameter.positive for e in model.layout().entries], bool)
+    is_flat = is_positive & (np.abs(gradient) + np.abs(np.diagonal(hessian)) < _FLAT)
+    gradient[is_flat] = hessian[is_flat] = hessian[:, is_flat] = 0.0
 
 
 @dataclasses.dataclass
@@ -128,7 +142,7 @@ class _Part:
         )
 
     def _to_units(self, free: np.ndarray) -> np.ndarray:
-        """From a change in the free numbers to one whose units are all large changes."""
+        """From a change in the free numbers to one in units of large changes."""
         matrix = np.diag(1 / self._units)
         X = self._X.reshape(
             self._X[..., 0].size if self._X.size else 0, self._X.shape[2]
@@ -146,7 +160,7 @@ class _Part:
         free: np.ndarray,
         to_units: np.ndarray,
     ) -> np.ndarray:
-        """A rough one has β's block from the weights alone, which spares a step for each."""
+        """A rough one has β's block from the weights alone, which is far quicker."""
         memory, is_rough = self._memory, self._prepared.is_rough
         axes = np.eye(len(free))[:, free] @ np.linalg.inv(to_units)
         is_tried = ~(self._of_mean[free] & is_rough)
@@ -184,7 +198,7 @@ class _Part:
     def _at(
         self, theta: _Vector, near: list[Array | None]
     ) -> tuple[np.ndarray, _Vector, list[tuple[Step, Data]]]:
-        """The value and the gradient, without the prior's determinant, and the modes."""
+        """The value and gradient without the prior's determinant, and the modes."""
         part = self._part.with_vector(theta)
         weigh = self._prepared.weighing.at(part.term)
         value, gradient = np.zeros(()), np.zeros(len(theta))
@@ -261,7 +275,7 @@ def _slopes(function: Callable[[_Vector], float], units: _Vector) -> _Vector:
 
 
 def _determinant(root: Root, field: MarkovField) -> Derivatives:
-    """log|Q|. Each part is factorised only when its shape changes, and not its scale."""
+    """log|Q|. A part is factorised only when its shape changes, and not its scale."""
     theta = np.asarray(field.layout().vector())
     known: dict[tuple[int, bytes], float] = {}
 

@@ -115,19 +115,20 @@ def predict_areas(
     warnings = field.warnings
     if (inverse := view.places.inverse) is not None:
         own = "response_"
-        noisy = field
-        if not has_link(view.model):
+        if has_link(view.model):
+            mean, sd = spread.of_expected_values(inverse, sums)
+        else:
             noisy = predict_at(calibration, query, covering.targets, chosen, False)
-        lost = between_nodes.smoothed_away(view, field, replicates, fixed)
-        totals = [
-            one._replace(sd=np.sqrt(np.maximum(one.sd**2 + extra, 0.0)))
-            for one, extra in zip(
-                _sums(noisy, covering.weights, replicates), lost, strict=True
-            )
-        ]
-        mean, sd = _transformed(inverse, sums, totals, spread)
+            lost = between_nodes.smoothed_away(view, field, replicates, fixed)
+            totals = [
+                one._replace(sd=np.sqrt(np.maximum(one.sd**2 + extra, 0.0)))
+                for one, extra in zip(
+                    _sums(noisy, covering.weights, replicates), lost, strict=True
+                )
+            ]
+            mean, sd = _transformed(inverse, sums, totals, spread)
+            warnings = noisy.warnings
         results |= _interval(own, mean, sd, reach, inverse.floor)
-        warnings = noisy.warnings
     for old, new in (
         ("mean", ""),
         ("sd", "_sd"),
@@ -219,6 +220,24 @@ class _Spread:
             ]
             found += np.einsum("rak,kl,ral->ra", levers, self.beta_covariance, levers)
         return np.sqrt(found)
+
+    def of_expected_values(
+        self, inverse: Inverse, sums: list[_Sums]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each area's mean of the inverse link, and its sd.
+
+        The mean is over the predictor's uncertainty, which corrects the bias of putting
+        its estimate into the link. A few draws dominate an sd, so it is found from
+        their logarithms.
+        """
+        means, sds = [], []
+        for one, errors in zip(sums, self._errors, strict=True):
+            means.append(one.weights @ inverse.moments(one.mean, one.sd, 1)[0])
+            drawn = one.weights @ inverse(one.mean + errors).T
+            sds.append(
+                means[-1] * np.sqrt(np.expm1(np.log(drawn + 1e-300).var(axis=1)))
+            )
+        return np.array(means), np.array(sds)
 
     def _exact(self, weights: list[sp.csr_array]) -> np.ndarray | None:
         view = self.calibration.view

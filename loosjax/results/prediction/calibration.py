@@ -70,7 +70,8 @@ class Calibration:
             raise InputError(f"calibrate must be True or False, not {calibrate!r}.")
         if calibrate and not self.view.model.family.is_gaussian:
             raise InputError(
-                f"Only Gaussian intervals are calibrated. Leave out {option('calibrate', True)}."
+                "Only Gaussian intervals are calibrated. Leave out "
+                f"{option('calibrate', True)}."
             )
         if calibrate and (count := self._observed.sum()) < values_needed(level):
             raise InputError(

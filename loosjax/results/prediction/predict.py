@@ -221,8 +221,9 @@ def predict_at(
         )
     notes = (*targets.notes, *advice.notes, *(sampled.notes(sd) if sampled else ()))
     if view.places.inverse is not None:
+        own_name = "the expected " * has_link(view.model) + view.places.own_name
         notes += (
-            f"The results that start with response_ are for {'the expected ' * has_link(view.model)}{view.places.own_name}, "
+            f"The results that start with response_ are for {own_name}, "
             f"and the others for {view.places.response}.",
         )
     return Prediction(

@@ -157,7 +157,7 @@ def _check_rows(origin: Origin, rows: dict[str, Any]) -> None:
     of_replicate, site = np.nonzero(origin.row_numbers)
     row = pd.Index(numbers).get_indexer(origin.row_numbers[of_replicate, site])
     # Sites that differ only by rounding may have been joined.
-    slack = 1e-3 * np.ptp(origin.points, axis=0).max()
+    slack = 1e-3 * np.ptp(origin.points, axis=0).max(initial=0.0)
     agrees = np.allclose(rows["points"][row], origin.points[site], 1e-6, slack)
     if replicate is not None and len(origin.row_numbers) > 1:
         agrees = agrees and (replicate[row] == of_replicate).all()
