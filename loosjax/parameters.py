@@ -49,6 +49,8 @@ class Limit(NamedTuple):
     """Whether the value is a multiple of the data's spread."""
     drops_out: bool = False
     """Whether this bound only means that a part of the model is not needed."""
+    is_for_scores: bool = False
+    """Whether an upper bound is lifted for an objective that sees all distances."""
 
     def at(self, spread: Scalar) -> Scalar:
         """The bound for data of this spread."""

@@ -25,6 +25,7 @@ from loosjax.backend.host import Deferred, Host, Scratch, remembered
 from loosjax.backend.jets import Jet
 from loosjax.backend.memory import require_memory
 from loosjax.backend.modes import (
+    betaln,
     each,
     erf,
     erfc,
@@ -71,6 +72,7 @@ __all__ = [
     "aligned",
     "as_floats",
     "as_jax",
+    "betaln",
     "can_use_numpy",
     "compiled",
     "compiling",

@@ -118,9 +118,10 @@ def unbatched(function: Callable[[Array], T]) -> Callable[[Array], T]:
         return function(matrix)
 
     @one.def_vmap
-    def _(size: int, batched: object, matrices: Array) -> tuple[T, Any]:
-        result = many(matrices)
-        return result, jax.tree.map(lambda _: True, result)
+    def _(size: int, batched: list[bool], matrices: Array) -> tuple[T, Any]:
+        # Under jacfwd, it may be only a tangent that has a batch.
+        result = many(matrices) if batched[0] else function(matrices)
+        return result, jax.tree.map(lambda _: batched[0], result)
 
     def many(matrices: Array) -> T:
         if matrices.ndim == 2:

@@ -71,6 +71,12 @@ def gammaln(x: Scalar) -> Any:
     )
 
 
+def betaln(a: Array, b: Array) -> Any:
+    """log B(a, b), which keeps its digits if one argument is huge."""
+    special = scipy.special if in_numpy() else jax.scipy.special
+    return special.betaln(a, b)
+
+
 def rsqrt(x: Array) -> Any:
     """1/√x."""
     return x**-0.5 if in_numpy() else jax.lax.rsqrt(x)

@@ -1,10 +1,10 @@
 """From a formula and a data set to a problem: the choice of model.
 
-A model is a way of observing, from `_OBSERVERS`, and a field, from `markov_field`.
+A model is a way of observing, from `OBSERVERS`, and a field, from `markov_field`.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ import numpy as np
 from loosjax.backend import Array, require_memory
 from loosjax.building import assumptions, regions, repeats, sitewise, terms
 from loosjax.building.choices import Choices, Sources
-from loosjax.building.markov_fields import locations, markov_field
+from loosjax.building.markov_fields import locations
+from loosjax.building.observers import MARKOV, OBSERVERS, observing
 from loosjax.building.problem import Problem
 from loosjax.data.observations import Observations
 from loosjax.data.origin import Origin
@@ -21,9 +22,9 @@ from loosjax.data.remarks import option
 from loosjax.data.shapes import read_polygons
 from loosjax.domains import are_clustered
 from loosjax.errors import BadPoint, InputError, unknown
-from loosjax.fields import MarkovField, MaternCovariance, NoField, PointMatern
+from loosjax.fields import PointMatern
 from loosjax.inference import Stream
-from loosjax.models import EARLIER, MANY_SITES, Dense, Direct, Latent, Model
+from loosjax.models import EARLIER, MANY_SITES, Dense, Model
 from loosjax.objectives import Nearest
 from loosjax.parameters import checked_values
 
@@ -33,8 +34,6 @@ _NEAREST = 40
 """How many of many sites a prediction uses."""
 _FEW_SITES = 1_000
 """Up to this many, a full covariance is about as quick as a mesh."""
-_MARKOV = ("learn", "barrier", "sphere", "two_scales", "time", "neighbours", "form")
-"""Options that only a Markov field has, and that do not set its smoothness."""
 
 
 def build_problem(
@@ -58,8 +57,8 @@ def build_problem(
             f"{option('anomalies', True)} needs independent replicates. Leave out "
             f"{option('time')}, or say {option('time', 'shared')} alone."
         )
-    if choices.model is not None and choices.model not in _OBSERVERS:
-        raise unknown("model", choices.model, _OBSERVERS)
+    if choices.model is not None and choices.model not in OBSERVERS:
+        raise unknown("model", choices.model, OBSERVERS)
     if choices.type_g:
         _check_type_g(choices, reading)
     mesh = dict(choices.mesh)
@@ -107,7 +106,7 @@ def build_problem(
     holdout = sitewise.holdout(found, choices)
     if name == "nearest":
         holdout = Nearest(EARLIER) if choices.leaves_out else None
-    observer = _OBSERVERS.get(name, _meshless)
+    observer = OBSERVERS.get(name, _meshless)
     try:
         model = _hold(observer(found, choices), choices.fixed)
     except BadPoint as error:
@@ -205,7 +204,7 @@ def _choose(found: Observations, choices: Choices) -> tuple[str, list[str]]:
     if choices.model is not None:
         return choices.model, []
     if choices.has_nu and (
-        choices.given(*_MARKOV, *choices.mesh) or choices.has_effects
+        choices.given(*MARKOV, *choices.mesh) or choices.has_effects
     ):
         return "latent", []
     if choices.has_nu:
@@ -251,7 +250,7 @@ def _choose(found: Observations, choices: Choices) -> tuple[str, list[str]]:
 
 def _needs_no_mesh(found: Observations, choices: Choices) -> bool:
     """Whether the map is planar, and no option asks for a mesh."""
-    shaped = choices.given("alpha", "anisotropic", "interior", "holdout", *_MARKOV)
+    shaped = choices.given("alpha", "anisotropic", "interior", "holdout", *MARKOV)
     held = choices.bounded or choices.fixed.keys() - {"noise_sd"}
     is_plain = not (shaped or held or choices.has_effects or choices.is_joined)
     return len(found.space.names) == 2 and is_plain and found.groups is None
@@ -275,125 +274,8 @@ def _meshless(found: Observations, choices: Choices) -> Model:
         PointMatern(),
         locations(found, choices),
         nearest=_NEAREST if found.shape[1] > MANY_SITES else None,
-        **_observing(found, choices),
+        **observing(found, choices),
     )
-
-
-def _direct(found: Observations, choices: Choices) -> Model:
-    if found.kind != "grid" and choices.neighbours is None:
-        raise InputError(
-            f"A direct model needs a grid. For points, say {option('model', 'latent')}."
-        )
-    if sitewise.has_noise(found, choices):
-        raise InputError(
-            f"A direct model has no noise. Say {option('model', 'latent')} to add it."
-        )
-    if choices.is_a_sum:
-        keyword = choices.given("two_scales", "nu", "estimate_nu", "time")[0]
-        raise InputError(
-            f"With {option(keyword)} the field is a sum, which a direct model cannot "
-            f"hold. Say {option('model', 'latent')}, and if there is no noise, "
-            "fixed={'noise_sd': 0} (--fix noise_sd=0)."
-        )
-    if choices.needs_latent:
-        raise InputError(
-            "A direct model is the field alone, so it has no family, random effect, "
-            f"smooth or varying slope. Leave out {option('model')}."
-        )
-    columns = terms.Columns.of(found, choices)
-    return Direct(
-        markov_field(found, choices),
-        columns.covariates,
-        offset=columns.offset,
-        interior=choices.interior,
-        subgrid=True,
-    )
-
-
-def _latent(found: Observations, choices: Choices) -> Model:
-    choices.refuse("the field is observed with noise", "interior")
-    field = markov_field(found, choices)
-    return _observed(field, locations(found, choices), found, choices)
-
-
-def _none(found: Observations, choices: Choices) -> Model:
-    shaping = "alpha", "nu", "estimate_nu", "anisotropic", "interior", "anomalies"
-    choices.refuse("there is no field", *shaping, *_MARKOV, *choices.mesh)
-    if found.shape[0] > 1 and (choices.is_joined or not found.space.names):
-        raise InputError(
-            "Without a field, each row is an observation of its own. Give a long "
-            f"table, and leave out {option('replicate')}."
-        )
-    points = np.zeros((found.shape[1], 0))
-    if found.kind != "areas":
-        points = locations(found, choices)
-    return _observed(NoField(points.shape[1]), points, found, choices)
-
-
-def _observed(
-    field: MarkovField, points: np.ndarray, found: Observations, choices: Choices
-) -> Model:
-    """The field with the formula's effects, at these sites in each replicate."""
-    if (times := field.linked_times()) is not None:
-        when = np.repeat(times, len(points))
-        points = np.column_stack([when, np.tile(points, (found.shape[0], 1))])
-    field = terms.mixed(field, found, terms.Columns.of(found, choices).inputs)
-    subgrid = choices.family == "gaussian"
-    return Latent(field, points, subgrid=subgrid, **_observing(found, choices))
-
-
-def _observing(found: Observations, choices: Choices) -> dict[str, Any]:
-    """The arguments that `Latent` and `Dense` share."""
-    columns = terms.Columns.of(found, choices)
-    noise_sd = sitewise.noise(found, choices)
-    if choices.is_linked and noise_sd is not None and np.ndim(noise_sd):
-        noise_sd = np.tile(noise_sd, found.shape[0])
-    return {
-        "covariates": columns.covariates,
-        "noise_sd": noise_sd,
-        "family": choices.family,
-        "weights": terms.weights(found, choices),
-        "offset": columns.offset,
-    }
-
-
-def _dense(found: Observations, choices: Choices) -> Model:
-    points = locations(found, choices)
-    if choices.has_effects:
-        raise InputError(
-            "A random effect, a smooth or a varying slope needs a Markov field, which "
-            f"has up to two coordinates. Say {option('model', 'latent')}."
-        )
-    stretch = None
-    if choices.anisotropic and points.shape[1] == 3:  # a start, whatever the units
-        spans = np.ptp(points, axis=0)
-        stretch = spans[1:] / spans[0] if spans.all() else np.ones(2)
-    else:
-        choices.refuse("the covariance is dense", "anisotropic")
-    choices.refuse(
-        "the covariance is dense",
-        "alpha",
-        *_MARKOV,
-        "interior",
-        *choices.mesh,
-    )
-    for name in choices.fixed.keys() & {"kappa", "tau"}:
-        raise InputError(f"A dense covariance has no {name} to fix. Fix range or sd.")
-    return Dense(
-        MaternCovariance(
-            nu=choices.nu, estimate_nu=choices.estimate_nu, stretch=stretch
-        ),
-        points,
-        **_observing(found, choices),
-    )
-
-
-_OBSERVERS: dict[str, Callable[[Observations, Choices], Model]] = {
-    "direct": _direct,
-    "latent": _latent,
-    "dense": _dense,
-    "none": _none,
-}
 
 
 def _hold(model: Model, fixed: Mapping[str, float]) -> Model:

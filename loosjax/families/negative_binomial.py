@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 from typing_extensions import override
 
-from loosjax.backend import Array, Scalar, gammaln, xnp
+from loosjax.backend import Array, Scalar, betaln, xnp
 from loosjax.families.poisson import Counts, counts
 from loosjax.families.response import (
     Slopes,
@@ -42,29 +42,22 @@ class NegativeBinomial(Counts):
 
     @override
     def kernel(self, values: Values, m: Array) -> Array:
-        y, size = values.y, known(self.size)
-        return values.weight * (
-            y * m - (y + size) * xnp.logaddexp(0.0, m - xnp.log(size))
-        )
+        size = known(self.size)
+        odds = m - xnp.log(size)
+        total = size * xnp.logaddexp(0.0, odds) + values.y * xnp.logaddexp(0.0, -odds)
+        return -values.weight * total
 
     @override
     def constant(self, values: Values) -> Array:
         y, size = values.y, known(self.size)
-        # Γ(y + size)/(Γ(size) sizeʸ) tends to 1, so for a large size it is by Stirling.
-        exact = gammaln(y + size) - gammaln(size) - y * xnp.log(size)
-        series = (
-            (y + size - 0.5) * xnp.log1p(y / size) - y - y / (12 * size * (y + size))
-        )
-        return values.weight * (xnp.where(size > 2e3, series, exact) - gammaln(y + 1))
+        return -values.weight * (betaln(y + 1, size) + xnp.log(y + size))
 
     @override
     def slopes(self, values: Values, m: Array) -> Slopes:
-        size = known(self.size)
-        ratio = xnp.exp(m) / size
-        share = ratio / (1 + ratio)
-        total = values.weight * (values.y + size)
-        w = total * share / (1 + ratio)
-        return Slopes(values.weight * values.y - total * share, w, w * (1 - 2 * share))
+        size, mean = known(self.size), xnp.exp(m)
+        rest = size / (size + mean)
+        w = values.weight * (values.y + size) * rest * mean / (size + mean)
+        return Slopes(values.weight * (values.y - mean) * rest, w, w * (2 * rest - 1))
 
     @override
     def spread(self, m: Array, weight: Array) -> Array:

@@ -19,6 +19,15 @@ from loosjax.sparse import BCOO, Positions, from_entries
 Rows = tuple[Int[np.ndarray, "sites width"], Float[np.ndarray, "sites width"]]
 """The nodes and the weights that give each site its value."""
 
+_UNSEEN = Limit(
+    1.5,
+    "sd was stopped at 1.5 times the data's spread. Each value is predicted from its "
+    "own group, so leave-one-out barely sees how much groups differ. If that matters, "
+    "say score='reml' (--score reml).",
+    relative=True,
+    is_for_scores=True,
+)
+
 
 class Independent(MarkovField):
     """Nodes that lie nowhere, and are independent."""
@@ -154,6 +163,10 @@ class Grouped(Effect):
     def __init__(self, count: int, sd: Scalar | None = None) -> None:
         self.count = int(count)
         self.sd = positive_scalar(sd, "sd")
+
+    @override
+    def parameters(self) -> dict[str, Parameter]:
+        return {"sd": super().parameters()["sd"]._replace(upper=_UNSEEN)}
 
     @override
     def arguments(self) -> dict[str, object]:

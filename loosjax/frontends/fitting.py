@@ -31,6 +31,7 @@ from loosjax.inference import (
     learn_first,
 )
 from loosjax.models import Model
+from loosjax.models.laplace.start import priors_for_wild
 from loosjax.objectives import (
     USUAL,
     Holdout,
@@ -47,6 +48,10 @@ from loosjax.results.solved import SolvedFit, conclude
 _AMONG_GAPS = (
     "Few values have all of their neighbours observed, so each is scored as a group of "
     "one, which integrates the gaps out."
+)
+_TAMED = (
+    "By the likelihood alone an sd exceeded 5 on the link's scale, as happens with few "
+    "events, and means would be far too large. So it was given a prior."
 )
 
 
@@ -287,7 +292,9 @@ def fit_formula(
         if k != "noise_sd" or k in problem.model.family.parameters()
     ]
 
-    def fit_values(problem: Problem, held: list[str]) -> SolvedFit:
+    def fit_values(
+        problem: Problem, held: list[str], priors: PriorsArgument | None = priors
+    ) -> SolvedFit:
         plan = Plan.of(
             problem.model,
             objective_for(problem.model, score, c, problem.holdout, priors),
@@ -310,9 +317,14 @@ def fit_formula(
         )
         return _run(problem, plan, "auto", False, Placement(), None)
 
-    if problem.of_means is None:
-        return _result(fit_values(problem, []))
-    return _result(fit_anomalies(problem, (fit_values, fit_means), placement))
+    if problem.of_means is not None:
+        return _result(fit_anomalies(problem, (fit_values, fit_means), placement))
+    found = fit_values(problem, [])
+    is_told = priors or bounds or fixed or checkpoint
+    if not is_told and (tamed := priors_for_wild(found.problem.model)):
+        problem = dataclasses.replace(problem, notes=(*problem.notes, _TAMED))
+        found = fit_values(problem, [], tamed)
+    return _result(found)
 
 
 def _result(fit: SolvedFit) -> Result:

@@ -33,7 +33,7 @@ from loosjax.inference.optimise.surface import (
 from loosjax.inference.parallel.pieces import Division
 from loosjax.inference.plan import Plan
 from loosjax.models import Model, Prepared
-from loosjax.parameters import Layout
+from loosjax.parameters import Entry, Layout
 
 _PATIENCE = 40
 """After so many steps by differences, exact derivatives take over."""
@@ -230,7 +230,10 @@ def _axes(layout: Layout, plan: Plan, mean: MeanStart) -> Float[Array, "size siz
 
 def _box(surface: Surface, layout: Layout, plan: Plan, spread: Scalar) -> Box:
     """The user's bounds and the model's own limits, in the surface's coordinates."""
-    bounds = [plan.constraints.box(entry, spread) for entry in layout.entries]
+    entries = layout.entries
+    if plan.objective.sees_all_distances:
+        entries = [_without_limit_for_scores(entry) for entry in entries]
+    bounds = [plan.constraints.box(entry, spread) for entry in entries]
     xp = namespace(bounds, surface.origin, surface.axes)
     lengths = xp.abs(xp.diagonal(surface.axes))
     lengths = xp.where(lengths > 0, lengths, 1.0)
@@ -239,3 +242,9 @@ def _box(surface: Surface, layout: Layout, plan: Plan, spread: Scalar) -> Box:
         for side in xp.asarray(bounds).T
     )
     return Box(lower, upper)
+
+
+def _without_limit_for_scores(entry: Entry) -> Entry:
+    if (upper := entry.parameter.upper) is None or not upper.is_for_scores:
+        return entry
+    return entry._replace(parameter=entry.parameter._replace(upper=None))

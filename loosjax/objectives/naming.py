@@ -46,8 +46,9 @@ def objective_of(
         return LeaveOutScore(rule, holdout=holdout)
     if holdout is not None:
         raise InputError(
-            "The likelihood leaves nothing out, so it takes no holdout. Use "
-            "score='log' to score left-out sets by their density."
+            "The likelihood leaves nothing out, so it takes no holdout. Leave that "
+            "out; or for Gaussian values, use score='log' to score left-out sets by "
+            "their density."
         )
     return LIKELIHOODS[rule.name]
 

@@ -107,7 +107,7 @@ def test_the_saved_keys_are_those_of_format_1_and_hold_every_field():
     encoding = stations.check(stations.frame()).encoding
     saved = encoding.to_json()
     assert " ".join(saved) == (
-        "kind design space replicates response units id variable_units"
+        "kind design space replicates response units id variable_units weights"
     )
     assert " ".join(saved["design"]) == "formula names roles levels state ranges"
     assert " ".join(saved["space"]) == "names units directions central_longitude crs"

@@ -145,6 +145,47 @@ def test_a_gaussian_offset_only_moves_the_data(kind):
     assert found.params == pytest.approx(expected.params)
 
 
+@quiet
+def test_rare_events_get_a_prior_and_a_mean_like_the_datas():
+    rare = SURVEY[:100].assign(count=np.isin(np.arange(100), [3, 50]) * 1)
+    result = lj.fit_formula("count ~ 1", rare, family="poisson")
+    assert "given a prior" in " ".join(result.summary().split())
+    assert 0.01 < result.predict()["response_mean"].mean() < 0.06
+
+
+@quiet
+def test_huge_counts_converge():
+    huge = SURVEY[:100].assign(count=np.round(1e9 * SURVEY["size"]))
+    found = lj.fit_formula("count ~ x", huge, family="negative_binomial", model="none")
+    limit = lj.fit_formula("count ~ x", huge, family="gamma", model="none")
+    assert found.converged
+    assert found.params["size"] == pytest.approx(limit.params["shape"], rel=1e-4)
+
+
+def test_a_score_stops_a_groups_sd_near_the_datas_spread():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.uniform(0, 10, (150, 2)), columns=["x", "y"])
+    table["g"] = rng.integers(0, 6, 150)
+    effects = rng.normal(0, 0.5, 6)[table["g"]]
+    table["v"] = np.sin(table["x"] / 2) + effects + rng.normal(0, 0.3, 150)
+    with pytest.warns(lj.FitWarning) as raised:
+        result = lj.fit_formula("v ~ (1 | g)", table)
+    assert any("--score reml" in str(one.message) for one in raised)
+    assert result.params["g.sd"] < 2 * table["v"].std()
+
+
+@quiet
+def test_the_estimator_is_the_fit():
+    grid = lj.Lattice([0, 5, 10], [0, 5, 10])
+    points, y = SURVEY[["x", "y"]][:40].to_numpy(), SURVEY["count"][:40].to_numpy(float)
+    model = lj.Latent(lj.Matern(grid, 0.4), points, np.ones((40, 1)), family="poisson")
+    found = lj.estimator(model, fixed="kappa")(y)
+    expected = lj.fit(model, y, fixed="kappa").params["tau"]
+    assert found.converged and float(found.params["tau"]) == pytest.approx(
+        expected, rel=1e-4
+    )
+
+
 def frozen_fits():
     """Between them they hold every new class and argument."""
     effects = "s(effort, k=4) + varying(effort) + (1 | boat) + offset(log(effort))"

@@ -131,9 +131,9 @@ def _of_another_family(z: Float[Array, " count"], others: list[str]) -> Advice:
     warning = (
         "The family does not suit the data: the leave-one-out PIT values are up to "
         f"{distance:.2f} from uniform, and {wild.mean():.2%} of the residuals lie "
-        f"beyond {_WILD} sd. Look at the plot and the suspects. Counts that vary too "
-        "much need negative_binomial, and amounts may need delta_gamma or "
-        "delta_lognormal."
+        f"beyond {_WILD} sd. Look at the plot and the "
+        "suspects, and compare the log score with another family's, such as "
+        "negative_binomial for counts or delta_lognormal for amounts."
     )
     return Advice((warning, *others))
 

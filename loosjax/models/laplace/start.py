@@ -16,7 +16,7 @@ from loosjax.backend import (
     xnp,
 )
 from loosjax.errors import InputError, some
-from loosjax.families import PREFIX, Response, TwoPart, Values
+from loosjax.families import PREFIX, Other, Response, TwoPart, Values
 from loosjax.models import start
 from loosjax.models.laplace.parts import parts_of, response_of, values_of, weights_of
 from loosjax.models.specification import Specification
@@ -27,6 +27,12 @@ _ROUNDS = 30
 _LONGEST = 3.0
 """No round moves a linear predictor further."""
 _FAINT = 0.02
+_LARGEST_SD = 5.0
+_WILD = (
+    "An sd exceeds 5 on the link's scale, as happens with few events. The Laplace "
+    "approximation is then poor, and means may be far too large. Give a prior, such as "
+    "priors={'sd': (2, 0.05)} (--prior sd=2,0.05)."
+)
 _COLLAPSED = (
     "The field has collapsed: the data shows no spatial structure beyond the "
     "covariates, and the range means nothing. Say model='none' (--model none), or give "
@@ -195,6 +201,17 @@ def _require_finite(
     )
 
 
+def priors_for_wild(model: Specification) -> dict[str, tuple[float, float]]:
+    """One for each sd of a field or a group, if any is more than a link can bear."""
+    if not isinstance(model.family, Other) or model.family.link == "identity":
+        return {}
+    # A slope's sd is in its covariate's units, and a smooth's may well be large.
+    names = [n for n in model.quantities() if n.split(".")[-1] == "sd" and "(" not in n]
+    if not any(model.value_of(name) > _LARGEST_SD for name in names):
+        return {}
+    return dict.fromkeys(names, (2.0, 0.05))
+
+
 def advice(model: Specification) -> list[str]:
     """Warnings about each part's fitted field."""
     found = []
@@ -203,5 +220,7 @@ def advice(model: Specification) -> list[str]:
         said = part.term.advice()
         if sd is not None and part.value_of("sd") < _FAINT * response_of(part).unit:
             said = [_COLLAPSED]
+        if priors_for_wild(part):
+            said = [_WILD, *said]
         found += [prefix.replace(".", ": ") + text for text in said]
     return found

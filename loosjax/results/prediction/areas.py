@@ -248,7 +248,8 @@ class _Spread:
         narrowed = {id(rows): rows for rows in weights}
         narrowed = {key: rows[:, used] for key, rows in narrowed.items()}
         points = self.field.targets.points[used]
-        if not (view.model.is_gaussian and has_own_means(view, points)):
+        is_plain = view.model.is_gaussian and view.model.term.inputs() is None
+        if not (is_plain and has_own_means(view, points)):
             return None
         errors = between_nodes.unresolved_errors(view, points)
         lost = {

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loosjax.backend import Bool, Float, Int, can_use_numpy
+from loosjax.backend import Bool, Float, Int, can_use_numpy, using_numpy
 from loosjax.domains import nearest
 from loosjax.inference import Maps
 from loosjax.models import Model
@@ -148,9 +148,10 @@ def _at_hidden(model: Model, y: np.ndarray, one: _Round) -> np.ndarray:
     found = np.full(values.shape, np.nan)
     if hidden.any():
         places = np.asarray(model.term.site_locations())[hidden]
-        noise = np.broadcast_to(model.family.sd, model.size)[hidden]
+        with using_numpy():
+            noise = np.sqrt(model.family.variance(model.size))[hidden]
         kept = np.where(hidden, np.nan, values)
-        X = model.covariates[..., hidden, :]
+        X = model.inputs()[..., hidden, :]
         mean, sd = map(np.asarray, model.predict(kept, places, X, noise=noise))
         found[:, hidden] = (values[:, hidden] - mean) / np.where(sd > 0, sd, np.nan)
     return found

@@ -75,7 +75,7 @@ def _placed(view: View, origin: Origin, found: Observations) -> Problem:
     kept = first[site[first] >= 0]
     y = np.full((found.shape[0], view.size), np.nan)
     y[:, site[kept]] = found.y[:, kept]
-    X = np.zeros((*found.covariates.shape[:-2], view.size, len(view.problem.names)))
+    X = np.zeros((*found.covariates.shape[:-2], view.size, found.covariates.shape[-1]))
     X[..., site[kept], :] = found.covariates[..., kept, :]
     if view.problem.means is not None:
         y -= view.problem.means.values[-1]
@@ -91,7 +91,10 @@ def _placed(view: View, origin: Origin, found: Observations) -> Problem:
             f"{counted(lost, 'value')} could not be scored. In a new replicate, only "
             "one value at each of the fit's sites can be.",
         )
-    model = view.model.with_covariates(X)
+    count = len(view.problem.names)
+    model = view.model.with_covariates(X[..., :count])
+    if model.offset is not None:
+        model = model.with_offset(X[..., count])
     return dataclasses.replace(view.problem, model=model, y=y, warnings=warnings)
 
 
