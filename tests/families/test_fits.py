@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import loosjax as lj
@@ -151,6 +152,20 @@ def test_rare_events_get_a_prior_and_a_mean_like_the_datas():
     result = lj.fit_formula("count ~ 1", rare, family="poisson")
     assert "given a prior" in " ".join(result.summary().split())
     assert 0.01 < result.predict()["response_mean"].mean() < 0.06
+
+
+@quiet
+def test_where_the_field_fades_the_slopes_are_those_without_it():
+    points = np.indices((14, 14)).reshape(2, -1).T
+    X = np.column_stack([np.ones(196), np.random.default_rng(0).normal(size=196)])
+    # Neighbours tend to differ, which no Matérn field explains.
+    y = (X[:, 1] + 2 * (points.sum(axis=1) % 2) > 1) * 1.0
+    field = lj.Matern(lj.Lattice(range(0, 15, 2), range(0, 15, 2)))
+    found = lj.fit(lj.Latent(field, points, X, family="binomial"), y)
+    plain = sm.GLM(y, X, sm.families.Binomial()).fit()
+    assert found.converged
+    assert_allclose(found.params["beta"], plain.params, atol=1e-3)
+    assert_allclose(found.standard_errors()["beta"], plain.bse, rtol=1e-2)
 
 
 @quiet

@@ -128,12 +128,18 @@ def _of_another_family(z: Float[Array, " count"], others: list[str]) -> Advice:
     wild = np.abs(z) > _WILD
     if distance < max(0.05, 2 / len(z) ** 0.5) and wild.sum() < max(5e-3 * len(z), 3):
         return Advice(tuple(others))
+    if z.std() < 0.85 and not wild.any():
+        note = (
+            f"The leave-one-out residuals have an sd of only {z.std():.2f}, so "
+            "predictions are surer than the model says."
+        )
+        return Advice(tuple(others), (note,))
     warning = (
         "The family does not suit the data: the leave-one-out PIT values are up to "
         f"{distance:.2f} from uniform, and {wild.mean():.2%} of the residuals lie "
-        f"beyond {_WILD} sd. Look at the plot and the "
-        "suspects, and compare the log score with another family's, such as "
-        "negative_binomial for counts or delta_lognormal for amounts."
+        f"beyond {_WILD} sd. Look at the plot and the suspects, and compare the log "
+        "score with another family's, such as negative_binomial for counts or "
+        "delta_lognormal for amounts."
     )
     return Advice((warning, *others))
 

@@ -259,8 +259,10 @@ class Surface(Module):
         xp = namespace(curvature)
         sizes = xp.abs(xp.diagonal(curvature))
         unit = sizes[~self.of_mean].max(initial=0.0)
-        if not (np.array(self.free) & ~self.of_mean).any():
-            # A field that is wholly fixed need not have been differentiated at all.
+        is_fixed = not (np.array(self.free) & ~self.of_mean).any()
+        if is_fixed or not self.model.is_gaussian:
+            # A field that is wholly fixed need not have been differentiated at all,
+            # and one that has faded beside a family's own noise has no curvature.
             unit = xp.where(unit > 0, unit, sizes.max())
         unit = xp.maximum(unit, np.finfo(float).tiny)
         symmetric = (curvature + curvature.T) / 2
