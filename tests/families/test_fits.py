@@ -168,6 +168,18 @@ def test_where_the_field_fades_the_slopes_are_those_without_it():
     assert_allclose(found.standard_errors()["beta"], plain.bse, rtol=1e-2)
 
 
+def test_a_row_of_totals_is_pointed_out():
+    counts = SURVEY[["count"]][:30]
+    table = pd.concat([counts, counts.sum().to_frame().T], ignore_index=True)
+    with pytest.warns(lj.FitWarning) as caught:
+        lj.fit_formula("count ~ 1", table, family="poisson", model="none")
+    assert any("row of totals" in str(warning.message) for warning in caught)
+    plain = lj.fit_formula(
+        "count ~ 1", counts, family="negative_binomial", model="none"
+    )
+    assert "totals" not in plain.summary()
+
+
 @quiet
 def test_huge_counts_converge():
     huge = SURVEY[:100].assign(count=np.round(1e9 * SURVEY["size"]))

@@ -211,8 +211,23 @@ def _response(
             [table.numbers(k, rows) for k in (wide if own is None else [own])]
         )
         table.remarks.check_sentinels(name, found)
+        if _ends_in_total(found):
+            table.remarks.warn(
+                f"{name!r} in {table.where(rows[-1])} is the sum of all the rows above "
+                "it. If that is a row of totals, delete it: it is read as data."
+            )
         columns[name] = np.broadcast_to(found, shape).flatten()
     return formula.response(columns).reshape(shape)
+
+
+def _ends_in_total(values: Float[np.ndarray, "columns rows"]) -> bool:
+    """Whether the last row is the sum of the rest, and too large to be so by chance."""
+    if not values.size:
+        return False
+    above, last = np.nan_to_num(values[:, :-1]), values[:, -1]
+    is_large = np.abs(last) > 3 * np.abs(above).max(axis=1, initial=0)
+    is_sum = np.isclose(above.sum(axis=1), last, rtol=1e-4, atol=0)
+    return bool((is_large & is_sum).all())
 
 
 def _extras(table: Table, request: Request, rows: Int[np.ndarray, " rows"]) -> _Extras:
