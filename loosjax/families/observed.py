@@ -11,6 +11,7 @@ from loosjax.backend import Float, Scalar
 from loosjax.families.binomial import Binomial
 from loosjax.families.response import Response, Values
 from loosjax.predictive import Predictive
+from loosjax.predictive.normal import normal_rule
 from loosjax.predictive.panels import Rule
 
 _DRAWS = 200
@@ -79,8 +80,7 @@ class OnePart(Observed):
 
     @override
     def moments(self) -> tuple[_Each, _Each]:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-        weights = weights / weights.sum()
+        nodes, weights = normal_rule(40)
         m = self.mean + nodes[:, None] * self.sd
         means = np.asarray(self.family.mean(m))
         mean = weights @ means

@@ -155,6 +155,12 @@ def relative_spread(values: Values, m: Array, power: float) -> Array:
     return xnp.nanmean(values.weight * squares)
 
 
+def negatives(values: Values) -> tuple[Bool[np.ndarray, "..."], str]:
+    """`unsuited`, for a family of amounts with zeros."""
+    needs = "values from 0 up. Correct them, or set them to NaN"
+    return np.asarray(values.y < 0), needs
+
+
 def is_whole(y: Array) -> Bool[np.ndarray, "..."]:
     """Whether each is a whole number, but for rounding."""
     return np.abs(y - np.round(y)) < 1e-6 * np.maximum(np.abs(y), 1.0)

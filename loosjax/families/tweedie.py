@@ -13,6 +13,7 @@ from loosjax.families.response import (
     Slopes,
     Values,
     known,
+    negatives,
     positive,
 )
 from loosjax.parameters import Limit, Parameter, Role
@@ -56,9 +57,7 @@ class Tweedie(Response):
 
     @override
     def unsuited(self, values: Values) -> tuple[np.ndarray, str]:
-        return np.asarray(
-            values.y < 0
-        ), "values from 0 up. Correct them, or set them to NaN"
+        return negatives(values)
 
     def _parts(self, values: Values, m: Array) -> tuple[Array, Array]:
         """y μ^(1−p)/φ and μ^(2−p)/φ."""

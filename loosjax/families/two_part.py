@@ -31,9 +31,7 @@ class TwoPart(Other):
 
     @override
     def unsuited(self, values: response.Values) -> tuple[np.ndarray, str]:
-        return np.asarray(
-            values.y < 0
-        ), "values from 0 up. Correct them, or set them to NaN"
+        return response.negatives(values)
 
     @override
     def parameters(self) -> dict[str, Parameter]:

@@ -31,7 +31,7 @@ from loosjax.inference import (
     learn_first,
 )
 from loosjax.models import Model
-from loosjax.models.laplace.start import priors_for_wild
+from loosjax.models.laplace.checks import priors_for_wild
 from loosjax.objectives import (
     USUAL,
     Holdout,

@@ -21,7 +21,7 @@ from loosjax.inference.parallel.streams import Stream
 from loosjax.inference.plan import OptimiserArgument, Plan
 from loosjax.inference.solve import Review, Solution, solve
 from loosjax.models import Model
-from loosjax.models.laplace.start import require_variation
+from loosjax.models.laplace.checks import require_variation
 from loosjax.objectives import (
     USUAL,
     Holdout,

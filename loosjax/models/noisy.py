@@ -12,7 +12,7 @@ from loosjax.families import Family, Other, TwoPart, family_of
 from loosjax.fields import Randomness, Term
 from loosjax.models import inputs, start
 from loosjax.models.density import Joint
-from loosjax.models.laplace import predicting
+from loosjax.models.laplace import checks, predicting
 from loosjax.models.laplace import start as laplace_start
 from loosjax.models.laplace.density import Laplace
 from loosjax.models.laplace.leave_out import LaplaceLeaveOut, require_host
@@ -190,7 +190,7 @@ class Noisy(Model):
     def advice(self) -> list[str]:
         sd = self.term.field.quantities().get("sd")
         if not self.family.is_gaussian:
-            return laplace_start.advice(self)
+            return checks.advice(self)
         if (
             sd is None
             or sd.value is None

@@ -1,13 +1,22 @@
-"""Mean distances from a normal prediction X to a value y, where r = y − mean."""
+"""Means over a normal prediction X, as of its distance to y, where r = y − mean."""
 
+import functools
 import math
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from loosjax.backend import Scalar, erf, erfc, in_numpy, stop_gradient, xnp
 
 _Pair = tuple[jax.Array, jax.Array]
+
+
+@functools.cache
+def normal_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss–Hermite points and weights, for a mean over a standard normal."""
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    return points, weights / weights.sum()
 
 
 def _standardise(r: jax.Array, sd: jax.Array) -> jax.Array:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 
 from loosjax.objectives import Objective
+from loosjax.predictive.normal import normal_rule
 
 _DEGREES = 4.0
 
@@ -65,5 +66,5 @@ def _student_scale() -> float:
 
 def _expected(function: Callable[[np.ndarray], np.ndarray]) -> float:
     """The mean under a standard normal distribution."""
-    z, weights = np.polynomial.hermite_e.hermegauss(80)
+    z, weights = normal_rule(80)
     return float(np.average(function(z), weights=weights))

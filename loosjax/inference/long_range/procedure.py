@@ -52,15 +52,15 @@ def fit_and_check(
     placement: Placement,
 ) -> Ending:
     """`solve` fits a model to y. `long_range` is as in `fit_formula`."""
+    forced = _is_forced(long_range, model, plan)
     if not model.family.is_gaussian or isinstance(model.term.field, NoField):
-        if _is_forced(long_range, model, plan):
+        if forced:
             raise InputError(
                 "long_range=True (--long-range) needs the Gaussian family."
             )
         return Ending(
             model, solve(model, plan, None), plan, Check(Verdict.UNCHECKED), True
         )
-    forced = _is_forced(long_range, model, plan)
     allowed = forced or (bool(long_range) and not plan.objective.sees_all_distances)
     first = _FirstFit(model, y, plan, placement, forced)
     solution = solve(model, plan, first.review if allowed else None)

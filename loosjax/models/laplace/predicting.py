@@ -21,6 +21,7 @@ from loosjax.models.laplace.parts import (
 )
 from loosjax.models.model import Model
 from loosjax.models.specification import Specification
+from loosjax.predictive.normal import normal_rule
 from loosjax.solvers import Weighing
 from loosjax.sparse import inverse_factor
 
@@ -143,8 +144,7 @@ def on_the_link(parts: list[Linear]) -> Linear:
     if len(parts) == 1:
         return parts[0]
     presence, amount = parts
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    weights = weights / weights.sum()
+    nodes, weights = normal_rule(24)
     chance, first, second = np.zeros((3, *presence.mean.shape))
     for node, weight in zip(nodes, weights, strict=True):
         logs = scipy.special.log_expit(presence.mean + node * presence.variance**0.5)

@@ -101,6 +101,15 @@ class _Memory:
     free: bytes = b""
     """These three are for the last exact Hessian."""
 
+    def hessian_near(
+        self, theta: _Vector, free: np.ndarray, to_units: np.ndarray
+    ) -> np.ndarray | None:
+        """That Hessian, if it still serves at θ."""
+        if self.theta is None or self.free != free.tobytes():
+            return None
+        distance = np.abs(to_units @ (theta - self.theta)[free]).max(initial=0)
+        return self.hessian if distance < _CLOSE else None
+
 
 class _Part:
     """A model with one linear predictor, at its own θ."""
@@ -124,18 +133,9 @@ class _Part:
             return Derivatives(np.asarray(np.nan), gradient, np.zeros((size, size)))
         memory.modes = [step.mode.f for step, _ in steps]
         to_units = self._to_units(free)
-        if memory.free == free.tobytes() and memory.hessian is not None:
-            is_close = (
-                np.abs(to_units @ (self._theta - memory.theta)[free]).max(initial=0)
-                < _CLOSE
-            )
-        else:
-            is_close = False
-        hessian = (
-            memory.hessian
-            if is_close
-            else self._hessian(gradient, steps, free, to_units)
-        )
+        hessian = memory.hessian_near(self._theta, free, to_units)
+        if hessian is None:
+            hessian = self._hessian(gradient, steps, free, to_units)
         prior = self._prior()
         return Derivatives(
             value + prior.value, gradient + prior.gradient, hessian + prior.hessian
